@@ -1,0 +1,36 @@
+"""The paper's subroutines as PennyLane quantum functions, to draw and to reuse.
+
+Each function takes plain vectors, normalises and pads them, and acts on wires 0, 1, 2, ….
+
+>>> print(qml.draw(qc.circuits.hadamard_test, decimals=None)([1, 2], [3, 4]))
+0: ─╭|Ψ⟩──H─┤  <Z>
+1: ─╰|Ψ⟩────┤
+"""
+
+from qcnn_pl.circuits.coherent import coherent_layer
+from qcnn_pl.circuits.estimation import amplified_test, amplitude_estimation, hadamard_test
+from qcnn_pl.circuits.loading import load_norms, load_rows, load_state
+from qcnn_pl.circuits.lowering import to_gates
+from qcnn_pl.circuits.product import product_signs, product_state
+from qcnn_pl.circuits.qram import QramMatrix, QramTree
+from qcnn_pl.circuits.qram_update import NextLayerQram
+from qcnn_pl.circuits.readout import importance_sampling, tomography_magnitudes, tomography_signs
+
+__all__ = [
+    "NextLayerQram",
+    "QramMatrix",
+    "QramTree",
+    "amplified_test",
+    "amplitude_estimation",
+    "coherent_layer",
+    "hadamard_test",
+    "importance_sampling",
+    "load_norms",
+    "load_rows",
+    "load_state",
+    "product_signs",
+    "product_state",
+    "to_gates",
+    "tomography_magnitudes",
+    "tomography_signs",
+]

@@ -1,0 +1,71 @@
+"""The state of a matrix product LᵀR, made from the oracles of its factors.
+
+With w_k = ‖L_k‖‖R_k‖ and λ = Σ w_k: prepare Σ √(w_k/λ) |k⟩, load both rows k, and undo the first
+step. Where k then reads 0, the amplitudes are (LᵀR)_ij / λ. That happens with probability
+s = ‖LᵀR‖² / λ², which gives the norm.
+"""
+
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from qcnn_pl.circuits.loading import Oracle, load_state
+from qcnn_pl.circuits.qram import QramTree
+from qcnn_pl.circuits.vectors import as_real, pad, registers
+from qcnn_pl.errors import InputError
+from qcnn_pl.precision import register_size
+
+
+def product_state(left: Any, right: Any) -> qml.measurements.ProbabilityMP:
+    """Measure (k, i, j), for factors shaped (K, I) and (K, J). Keep the shots with k = 0."""
+    left, right = _factors(left, right)
+    k, i, j = registers(*product_registers(left.shape, right.shape))
+    _multiply(left, right, [], k, i, j)
+    return qml.probs(wires=k + i + j)
+
+
+def product_signs(
+    left: Any, right: Any, frequencies: Any, success_rate: float
+) -> qml.measurements.ProbabilityMP:
+    """The sign stage of Algorithm 3 for the product. Measure (b, k, i, j) and keep k = 0.
+
+    Only a share ``success_rate`` of the product's branch survives, so the branch of the (I, J)
+    ``frequencies`` starts that much smaller, and the two interfere with equal weight.
+    """
+    left, right = _factors(left, right)
+    branch, k, i, j = registers(1, *product_registers(left.shape, right.shape))
+    qml.RY(2 * np.arctan(np.sqrt(success_rate)), branch)
+    _multiply(left, right, branch, k, i, j)
+    load_state(np.sqrt(pad(pad(as_real(frequencies)), axis=0)).ravel(), i + j, control=branch[0])
+    qml.Hadamard(branch)
+    return qml.probs(wires=branch + k + i + j)
+
+
+def product_registers(left: tuple[int, ...], right: tuple[int, ...]) -> tuple[int, int, int]:
+    """The sizes of the registers k, i and j, for factors of these shapes."""
+    return register_size(left[0]), register_size(left[1]), register_size(right[1])
+
+
+def _factors(left: Any, right: Any) -> tuple[np.ndarray, np.ndarray]:
+    left, right = as_real(left), as_real(right)
+    if left.ndim != 2 or right.ndim != 2 or len(left) != len(right):
+        raise InputError(f"Expected factors (K, I) and (K, J); got {left.shape} and {right.shape}.")
+    return left, right
+
+
+def _multiply(
+    left: np.ndarray, right: np.ndarray, branch: list[int], k: list[int], i: list[int], j: list[int]
+) -> None:
+    """Prepare the product where the branch wire, if there is one, is 0."""
+
+    def oracle(angles: np.ndarray, wires: list[int]) -> Oracle:
+        idle = [np.zeros_like(angles)] * len(branch)
+        return Oracle(np.concatenate([angles, *idle]), branch + wires)
+
+    left_rows, right_rows = QramTree(pad(left, axis=0)), QramTree(pad(right, axis=0))
+    weights = QramTree(np.sqrt(left_rows.norm * right_rows.norm)).angles()[None]
+    oracle(weights, k)
+    oracle(left_rows.angles(), k + i)
+    oracle(right_rows.angles(), k + j)
+    qml.adjoint(oracle(weights, k))

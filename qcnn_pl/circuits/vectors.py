@@ -1,0 +1,62 @@
+"""From vectors to amplitudes."""
+
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from qcnn_pl.errors import InputError
+from qcnn_pl.precision import register_size
+
+
+def as_real(values: Any) -> np.ndarray:
+    """Any array or tensor as float64; in float32, probabilities miss 1 by more than devices allow."""
+    array = np.asarray(values if isinstance(values, np.ndarray) else qml.math.unwrap([values])[0])
+    if np.iscomplexobj(array):
+        raise InputError("The circuits load real vectors; got complex numbers.")
+    return array.astype(np.float64, copy=False)
+
+
+def pad(values: np.ndarray, axis: int = -1) -> np.ndarray:
+    """Add zeros until the axis fills a register."""
+    widths = [(0, 0)] * values.ndim
+    widths[axis] = (0, 2 ** register_size(values.shape[axis]) - values.shape[axis])
+    return np.pad(values, widths)
+
+
+def amplitudes(vectors: Any) -> np.ndarray:
+    """|x⟩ for each vector along the last axis."""
+    vectors = as_real(vectors)
+    return pad(vectors / _norms(vectors))
+
+
+def joint_amplitudes(first: Any, second: Any) -> np.ndarray:
+    """(|0⟩|first⟩ + |1⟩|second⟩)/√2, broadcast over the leading axes."""
+    first, second = as_real(first), as_real(second)
+    dimension = first.shape[-1]
+    if second.shape[-1] != dimension:
+        raise InputError(f"The vectors must be equally long; got {dimension} and {second.shape[-1]}.")
+    batch = np.broadcast_shapes(first.shape[:-1], second.shape[:-1])
+    state = np.empty((*batch, 2, 2 ** register_size(dimension)))
+    state[..., dimension:] = 0
+    for branch, vectors in enumerate((first, second)):
+        state[..., branch, :dimension] = vectors * (np.sqrt(0.5) / _norms(vectors))
+    return state.reshape(*batch, -1)
+
+
+def wires_for(state: np.ndarray, start: int = 0) -> range:
+    """The wires that hold these amplitudes."""
+    return range(start, start + register_size(state.shape[-1]))
+
+
+def registers(*sizes: int) -> list[list[int]]:
+    """Consecutive registers of these many wires, from wire 0."""
+    ends = np.cumsum(sizes).tolist()
+    return [list(range(end - size, end)) for size, end in zip(sizes, ends, strict=True)]
+
+
+def _norms(vectors: np.ndarray) -> np.ndarray:
+    norms = np.sqrt(np.vecdot(vectors, vectors))[..., None]
+    if not np.all((norms > 0) & (norms < np.inf)):
+        raise InputError("Only a finite, non-zero vector has a quantum state. Leave the others out.")
+    return norms

@@ -1,0 +1,29 @@
+"""The errors that qcnn_pl raises."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class QcnnError(Exception):
+    """Base of every error that qcnn_pl raises on purpose."""
+
+
+class InputError(QcnnError, ValueError):
+    """A setting, tensor, file or device cannot be used. The message names the fix."""
+
+
+class ShotLimitError(QcnnError, RuntimeError):
+    """One call would take more shots than its backend's ``max_shots_per_call``."""
+
+
+class ShotBudgetError(QcnnError, RuntimeError):
+    """The next circuits would take a ledger past its ``max_shots``, so they were not run."""
+
+
+def suggest(given: object, valid: Iterable[object]) -> str:
+    """A sentence offering the nearest valid name, or all of them when none is near."""
+    choices = {str(choice): choice for choice in valid}
+    nearest = get_close_matches(str(given), choices, n=1)
+    if nearest:
+        return f"Did you mean {choices[nearest[0]]!r}?"
+    return f"Choose from {', '.join(map(repr, choices.values()))}."
