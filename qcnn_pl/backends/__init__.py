@@ -1,0 +1,1 @@
+"""Backends answer a layer's three questions: inner products, sampled pixels and gradients."""

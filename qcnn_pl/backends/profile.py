@@ -1,0 +1,73 @@
+"""The TOML profile of a backend."""
+
+from importlib.resources import files
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import BeforeValidator, Field, field_validator
+
+from qcnn_pl.validation import Table
+
+PROFILE_FORMAT = 1
+
+
+def _limit(value: object) -> object:
+    """TOML has no null, and writes 1e9 as a float."""
+    if value == "none":
+        return None
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+Limit = Annotated[Annotated[int, Field(ge=1)] | None, BeforeValidator(_limit)]
+Probability = Annotated[float, Field(ge=0, le=1)]
+
+
+class Noise(Table):
+    """Channels after every gate, on each of its wires, and bit flips at readout."""
+
+    depolarizing: Probability = 0.0
+    amplitude_damping: Probability = 0.0
+    phase_damping: Probability = 0.0
+    readout: Probability = 0.0
+
+    @property
+    def reaches_gates(self) -> bool:
+        return bool(self.depolarizing or self.amplitude_damping or self.phase_damping)
+
+
+class Profile(Table):
+    """How to make a device, and what it can take. ``docs/devices.md`` describes each key."""
+
+    format: int = PROFILE_FORMAT
+    device: str
+    description: str = ""
+    package: str | None = None
+    extra: str | None = None
+    loading: Literal["native", "state", "gates"] = "state"
+    seeding: Literal["auto", "argument", "numpy", "cirq", "none"] = "auto"
+    seed_argument: str = "seed"
+    density_matrix: bool = False
+    max_wires: Limit = 24
+    max_circuits_per_job: Limit = None
+    max_shots_per_job: Limit = 100_000
+    max_shots_per_call: Limit = 10**8
+    options: dict[str, object] = {}
+    noise: Noise = Noise()
+
+    @field_validator("options")
+    @classmethod
+    def _plain_options(cls, options: dict[str, object]) -> dict[str, object]:
+        for name, value in options.items():
+            if name in ("wires", "shots", "seed", "seed_simulator"):
+                raise ValueError(f"{name} is set for each job. Remove it from the profile.")
+            if not isinstance(value, str | int | float):
+                raise ValueError(f"{name} must be a string, a number or a boolean.")
+        return options
+
+
+def shipped_profiles() -> dict[str, Path]:
+    """The profiles that come with the package, by name."""
+    package = Path(str(files("qcnn_pl")))
+    # A wheel holds them inside the package; a checkout, beside it.
+    folder = package / "devices" if (package / "devices").is_dir() else package.parent / "devices"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}

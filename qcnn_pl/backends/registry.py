@@ -1,0 +1,98 @@
+"""From what a user passes as ``backend=`` to a backend."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pennylane as qml
+
+from qcnn_pl.backends.protocol import Backend
+from qcnn_pl.errors import InputError, suggest
+from qcnn_pl.textfiles import check_format, read_toml
+
+DEFAULT_BACKEND = "default.qubit"
+
+
+def load_backend(backend: Any = DEFAULT_BACKEND, **profile_keys: Any) -> Backend:
+    """Make a backend that layers can share, with some keys of its profile changed.
+
+    Args:
+        backend: A profile's name, a PennyLane device's name, the path of a TOML profile, or a
+            device object. Whoever passes a device object seeds it.
+        **profile_keys: Keys of a profile, which replace those that it has.
+
+    >>> patient = qc.load_backend("default.qubit", max_shots_per_call=10**11)
+    >>> qc.QuantumConv2d(1, 4, 3, backend=patient).backend.max_shots_per_call
+    100000000000
+    """
+    # Imported here, so that `import qcnn_pl` loads neither pydantic nor numba.
+    from qcnn_pl.backends.profile import PROFILE_FORMAT, Profile, shipped_profiles
+
+    if isinstance(backend, Backend):
+        if profile_keys:
+            raise InputError("This backend is made already. Pass its name or file to change keys.")
+        return backend
+    shipped = shipped_profiles()
+    name, table, device = _find(backend, shipped)
+    check_format(table, PROFILE_FORMAT, name)
+    # What a profile leaves out comes from the shipped profile of the same device.
+    base = shipped.get(str(table.get("device")))
+    inherited = read_toml(base) if base else {}
+    profile = Profile.from_table(inherited | table | profile_keys, name)
+
+    if profile.device in ("emulator", "gaussian"):
+        from qcnn_pl.backends.emulator import Emulator
+        from qcnn_pl.backends.gaussian import Gaussian
+
+        if any(profile.noise.model_dump().values()):
+            raise InputError(f"{name}: {profile.device} has no gates for [noise]. Use default.mixed.")
+        return (Emulator if profile.device == "emulator" else Gaussian)(name, profile)
+
+    from qcnn_pl.backends.device import DeviceBackend
+
+    if device is None and not is_installed(profile.device):
+        if profile.package:
+            raise InputError(
+                f"{profile.device} needs a plugin that is not installed. "
+                f"Run: {install_command(profile.package)}"
+            )
+        raise InputError(f"{name}: {_unknown(profile.device, shipped)}")
+    return DeviceBackend(name, profile, device)
+
+
+def is_installed(device: str) -> bool:
+    return device in ("emulator", "gaussian") or device in qml.plugin_devices
+
+
+def install_command(package: str) -> str:
+    return f'pip install "{package}"'
+
+
+def _find(backend: Any, shipped: dict[str, Path]) -> tuple[str, dict[str, Any], Any]:
+    """The backend's name, its profile's own keys, and the device object if it is one."""
+    if is_device(backend):
+        name = getattr(backend, "short_name", None) or backend.name
+        return name, {"device": name}, backend
+    if not isinstance(backend, str | PathLike):
+        raise InputError(
+            "backend must be a name, the path of a TOML profile, or a PennyLane device; "
+            f"got {backend!r}."
+        )
+    name = str(backend)
+    if name in shipped:
+        return name, read_toml(shipped[name]), None
+    if is_installed(name):
+        return name, {"device": name}, None
+    path = Path(name).expanduser()
+    if isinstance(backend, PathLike) or path.suffix.lower() == ".toml" or path.is_file():
+        return path.name, read_toml(path), None
+    raise InputError(_unknown(name, shipped))
+
+
+def is_device(candidate: Any) -> bool:
+    return isinstance(candidate, qml.devices.Device | qml.devices.LegacyDevice)
+
+
+def _unknown(name: str, shipped: dict[str, Path]) -> str:
+    known = dict.fromkeys([*shipped, *qml.plugin_devices])
+    return f"No backend or installed device is called {name!r}. {suggest(name, known)}"

@@ -1,0 +1,97 @@
+"""The layer's subroutines on their own."""
+
+from typing import Any, Unpack
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qcnn_pl.backends.operands import KnownVector, MatrixPairs, check_finite, working_dtype
+from qcnn_pl.backends.protocol import Call
+from qcnn_pl.backends.registry import DEFAULT_BACKEND, load_backend
+from qcnn_pl.errors import InputError
+from qcnn_pl.settings import EstimatorOptions, Settings, SignRule, check_names
+
+
+def inner_product(
+    a: Any, b: Any, *, backend: Any = DEFAULT_BACKEND, **options: Unpack[EstimatorOptions]
+) -> Tensor:
+    """Estimate the inner product of each row of ``a`` with each row of ``b``.
+
+    Each entry is within 2ε‖a_p‖‖b_q‖ of the truth, except with probability Δ. The result
+    carries no gradient.
+
+    Args:
+        a: Shaped (P, d), or one vector.
+        b: Shaped (Q, d), or one vector.
+        backend: As for :class:`QuantumConv2d`.
+        **options: ``estimator``, ``epsilon``, ``failure_probability``, ``shots`` and
+            ``allocation``, as for :class:`QuantumConv2d`.
+
+    Returns:
+        Shaped (P, Q), without the axis of an argument that was one vector.
+
+    >>> qc.inner_product([[3.0, 4.0]], [[-3.0, -4.0], [0.0, 0.0]], shots=100)
+    tensor([[-25.,   0.]])
+    """
+    check_names(options, tuple(EstimatorOptions.__annotations__))
+    settings, backend = Settings().updated(options), load_backend(backend)
+    a, b = as_tensor(a, "a"), as_tensor(b, "b")
+    if not (a.ndim in (1, 2) and b.ndim in (1, 2) and a.shape[-1] == b.shape[-1] > 0):
+        raise InputError(
+            f"a and b must have shapes (P, d) and (Q, d); got {tuple(a.shape)} and {tuple(b.shape)}."
+        )
+    pairs = MatrixPairs(*(torch.atleast_2d(rows).to(a.device, working_dtype(a, b)) for rows in (a, b)))
+    with torch.autocast(a.device.type, enabled=False):
+        if settings.estimates and a.numel() and b.numel():
+            products = backend.inner_products(pairs, settings, Call("inner_product", backend))
+        else:
+            products = pairs.exact()
+    result = products[0, 0].T.reshape(a.shape[:-1] + b.shape[:-1]).contiguous()
+    # Adding 0 turns the −0 of a zero vector into 0.
+    return result.to(torch.promote_types(a.dtype, b.dtype)) + 0.0
+
+
+def tomography(
+    x: Any,
+    delta: float | None = 0.1,
+    *,
+    backend: Any = DEFAULT_BACKEND,
+    sign_rule: SignRule = "paper",
+) -> Tensor:
+    """Load a tensor as one state and read it back by ℓ∞ tomography (Algorithm 3).
+
+    Each of the two stages takes ⌈36 ln d / δ²⌉ shots. With high probability every entry is within
+    (1 + √2)·δ‖x‖ of the truth. The norm is taken as known.
+
+    Args:
+        x: Of any shape.
+        delta: The precision. ``None`` returns a copy.
+        backend: As for :class:`QuantumConv2d`.
+        sign_rule: ``"paper"`` or ``"symmetric"``.
+
+    Returns:
+        The estimate, in the shape and scale of ``x``.
+
+    >>> qc.tomography([0.0, -2.0, 0.0], delta=0.1)
+    tensor([ 0., -2.,  0.])
+    """
+    settings, backend = Settings(delta=delta, sign_rule=sign_rule), load_backend(backend)
+    x = as_tensor(x, "x")
+    if delta is None or not x.numel():
+        return x.clone()
+    vector = KnownVector(x.to(working_dtype(x)))
+    estimate = backend.read_gradient(vector, settings, Call("tomography", backend))
+    return estimate.reshape(x.shape).to(x.dtype) + 0.0
+
+
+def as_tensor(values: Any, name: str) -> Tensor:
+    """A finite, real, detached tensor."""
+    try:
+        tensor = torch.as_tensor(values.copy() if isinstance(values, np.ndarray) else values)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name} must be a tensor, an array or a list of numbers: {error}") from None
+    if tensor.is_complex():
+        raise InputError(f"{name} must be real; got {tensor.dtype}.")
+    check_finite(tensor, name)
+    return tensor.detach() if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())

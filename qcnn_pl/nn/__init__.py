@@ -1,0 +1,1 @@
+"""Quantum convolution layers, and the conversion of models."""
