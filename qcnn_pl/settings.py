@@ -70,7 +70,7 @@ _NUMBERS: dict[str, tuple[Any, Callable[[Any], bool], str]] = {
     "pool_size": (Integral, lambda x: x >= 1, "a whole number from 1"),
 }
 _ALWAYS_ON = ("failure_probability", "pool_size")
-_ALTERNATIVES = {"epsilon": "shots", "shots": "epsilon", "sigma": "eta", "eta": "sigma"}
+ALTERNATIVES = {"epsilon": "shots", "shots": "epsilon", "sigma": "eta", "eta": "sigma"}
 
 
 @dataclass(frozen=True)
@@ -107,9 +107,9 @@ class Settings:
         """A copy with these options. ``shots`` displaces ``epsilon``, ``eta`` ``sigma``, and back."""
         check_names(options, OPTION_NAMES)
         displaced = {
-            _ALTERNATIVES[name]: None
+            ALTERNATIVES[name]: None
             for name, value in options.items()
-            if name in ("epsilon", "sigma") or (name in _ALTERNATIVES and value is not None)
+            if name in ("epsilon", "sigma") or (name in ALTERNATIVES and value is not None)
         }
         return replace(self, **{**displaced, **options})
 
@@ -117,6 +117,12 @@ class Settings:
     def estimates(self) -> bool:
         """Whether inner products are estimated, rather than exact."""
         return self.epsilon is not None or self.shots is not None
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether any step is quantum."""
+        sampled = (self.sigma, self.eta, self.delta, self.backward_sigma)
+        return self.estimates or any(value is not None for value in sampled)
 
     @property
     def accuracy(self) -> tuple[float, float]:

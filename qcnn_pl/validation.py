@@ -36,11 +36,18 @@ class Table(BaseModel):
             raise InputError(f"{source}: " + "\n".join(map(_describe, error.errors()))) from None
 
 
+def whole_number(value: object) -> object:
+    """TOML reads 1e9 as a float, though its author means a count."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
 def _describe(problem: Any) -> str:
     # Count array entries from 1, as the file's author does.
     place = ".".join(str(part + 1 if isinstance(part, int) else part) for part in problem["loc"])
     if problem["type"] == "value_error":
         message = str(problem["ctx"]["error"])
+    elif problem["type"] == "union_tag_not_found":
+        message = f"the key {problem['ctx']['discriminator']} is required."
     elif problem["type"] == "missing":
         message = "this key is required."
     elif problem["type"] in ("literal_error", "union_tag_invalid"):

@@ -6,16 +6,14 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field, field_validator
 
-from qcnn_pl.validation import Table
+from qcnn_pl.validation import Table, whole_number
 
 PROFILE_FORMAT = 1
 
 
 def _limit(value: object) -> object:
-    """TOML has no null, and writes 1e9 as a float."""
-    if value == "none":
-        return None
-    return int(value) if isinstance(value, float) and value.is_integer() else value
+    """TOML has no null, so a word lifts a limit."""
+    return None if value == "none" else whole_number(value)
 
 
 Limit = Annotated[Annotated[int, Field(ge=1)] | None, BeforeValidator(_limit)]

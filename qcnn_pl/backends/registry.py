@@ -83,10 +83,14 @@ def _find(backend: Any, shipped: dict[str, Path]) -> tuple[str, dict[str, Any], 
         return name, read_toml(shipped[name]), None
     if is_installed(name):
         return name, {"device": name}, None
-    path = Path(name).expanduser()
-    if isinstance(backend, PathLike) or path.suffix.lower() == ".toml" or path.is_file():
+    if is_profile_path(backend):
+        path = Path(name).expanduser()
         return path.name, read_toml(path), None
     raise InputError(_unknown(name, shipped))
+
+
+def is_profile_path(backend: str | PathLike[str]) -> bool:
+    return isinstance(backend, PathLike) or backend.lower().endswith(".toml")
 
 
 def is_device(candidate: Any) -> bool:

@@ -1,0 +1,151 @@
+"""Bring images from any source to the same tensors."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike, fspath
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qcnn_pl.errors import InputError
+from qcnn_pl.experiments.data.images import natural_order
+from qcnn_pl.experiments.data.raw import Part
+from qcnn_pl.experiments.data.sources import read_source
+from qcnn_pl.experiments.schema import Data
+
+MAX_CLASSES = 1000
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Float32 images shaped (images, channels, height, width), and labels that index ``classes``."""
+
+    train_images: Tensor
+    train_labels: Tensor
+    test_images: Tensor
+    test_labels: Tensor
+    classes: list[str]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(channels, height, width)."""
+        return tuple(self.train_images.shape[1:])
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of the content, whatever files it came from."""
+        digest = hashlib.sha256(repr((self.shape, self.classes)).encode())
+        for tensor in (self.train_images, self.train_labels, self.test_images, self.test_labels):
+            digest.update(tensor.numpy().data)
+        return digest.hexdigest()
+
+
+def load_data(
+    source: str | PathLike[str] | Data = "digits", *, classes: list[str] | None = None, **keys: Any
+) -> Dataset:
+    """Load labelled images. The same images give the same tensors in every accepted format.
+
+    Args:
+        source: ``"digits"``, ``"mnist"``, ``"fashion-mnist"``, or a path.
+        classes: The classes, in order. By default, those found.
+        **keys: Other keys of an experiment's ``[data]`` table.
+
+    >>> from qcnn_pl.experiments import load_data
+    >>> load_data("digits", train_limit=100).train_images.shape
+    torch.Size([100, 1, 8, 8])
+    """
+    table = source.model_dump() if isinstance(source, Data) else {"source": fspath(source)}
+    data = Data.from_table(table | keys, "data")
+    parts = read_source(data)
+    classes = classes or _classes(parts, data)
+    arrays = [_as_images(part, data) for part in parts]
+    if arrays[0].shape[1:] != arrays[-1].shape[1:]:
+        raise InputError(f"{parts[0].source} and {parts[1].source} hold images of different shapes.")
+    labels = [_numbered(part, classes) for part in parts]
+    # Sorted by class, the order no longer depends on the format.
+    orders = [np.argsort(numbers, kind="stable") for numbers in labels]
+    if len(parts) == 1:
+        orders = _split(orders[0], labels[0], data)
+    top = _full_scale(arrays)
+    tensors = []
+    for part, order, limit in zip((0, -1), orders, (data.train_limit, data.test_limit), strict=True):
+        chosen = order[np.sort(np.random.default_rng(0).permutation(len(order))[:limit])]
+        tensors += [normalised(arrays[part][chosen], top, data), torch.from_numpy(labels[part][chosen])]
+    return Dataset(*tensors, classes)  # type: ignore[call-arg, arg-type]
+
+
+def normalised(pixels: np.ndarray, top: float, data: Data) -> Tensor:
+    images = torch.from_numpy(np.array(pixels, dtype=np.float32, order="C"))
+    return images.div_(top).sub_(data.mean).div_(data.std)
+
+
+def spread(count: int, wanted: int) -> Tensor:
+    """Evenly spaced indices, which take in every class."""
+    return torch.linspace(0, count - 1, min(count, wanted), dtype=torch.float64).long()
+
+
+def _classes(parts: list[Part], data: Data) -> list[str]:
+    classes = sorted({label for part in parts for label in part.labels}, key=natural_order)
+    if not 2 <= len(classes) <= MAX_CLASSES:
+        raise InputError(
+            f"{data.source} has {len(classes):,} distinct labels; expected from 2 to {MAX_CLASSES:,}. "
+            "Check which column or folder gives the labels."
+        )
+    return classes
+
+
+def _numbered(part: Part, classes: list[str]) -> np.ndarray:
+    numbers = {name: number for number, name in enumerate(classes)}
+    if unknown := set(part.labels) - numbers.keys():
+        raise InputError(f"{part.source} has the label {min(unknown)!r}, not among {classes}.")
+    return np.array([numbers[label] for label in part.labels], dtype=np.int64)
+
+
+def _as_images(part: Part, data: Data) -> np.ndarray:
+    images = part.images
+    if images.dtype.kind not in "biuf" or images.ndim > 4:
+        raise InputError(f"{part.source} holds {images.dtype} of shape {images.shape}, not images.")
+    if images.dtype.kind == "f" and not abs(images).max() <= np.finfo(np.float32).max:
+        raise InputError(f"{part.source} holds NaN or infinite pixels. Mend or remove those images.")
+    if images.ndim == 2:
+        side = math.isqrt(images.shape[1])
+        shape = data.shape or [1, side, side]
+        if math.prod(shape) != images.shape[1]:
+            raise InputError(
+                f"{part.source} has {images.shape[1]} pixels to an image, which do not fill "
+                f"{shape}. Set data.shape = [channels, height, width]."
+            )
+        return images.reshape(-1, *shape)
+    if images.ndim == 3:
+        images = images[:, None]
+    elif list(images.shape[1:]) != data.shape and images.shape[3] <= 4 < images.shape[1]:
+        images = np.moveaxis(images, 3, 1)
+    if data.shape and list(images.shape[1:]) != data.shape:
+        raise InputError(
+            f"{part.source} has images of shape {list(images.shape[1:])}, not data.shape = "
+            f"{data.shape}. Only image files are resized."
+        )
+    return images
+
+
+def _full_scale(arrays: list[np.ndarray]) -> float:
+    """255 for 8-bit pixels, however they are stored. Other values are taken as they are."""
+    if all(array.dtype == np.uint8 for array in arrays):
+        return 255
+    in_range = min(a.min() for a in arrays) >= 0 and 1 < max(a.max() for a in arrays) <= 255
+    return 255 if in_range and all((array == np.rint(array)).all() for array in arrays) else 1
+
+
+def _split(order: np.ndarray, labels: np.ndarray, data: Data) -> list[np.ndarray]:
+    """Hold out the same share of each class. The split is the same for every seed."""
+    shuffled = np.random.default_rng(0).permutation(order)
+    shuffled = shuffled[np.argsort(labels[shuffled], kind="stable")]
+    marks = np.ceil(np.arange(len(order) + 1) * data.test_fraction - 1e-9)
+    held_out = np.diff(marks) > 0
+    if held_out.all():
+        raise InputError(f"{data.source} has too few images to hold some out and train on the rest.")
+    return [shuffled[~held_out], shuffled[held_out]]

@@ -1,0 +1,138 @@
+"""Run saved weights: on held-out data, or on image files."""
+
+import time
+from collections.abc import Callable, Iterable, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from qcnn_pl.errors import InputError
+from qcnn_pl.experiments.config import Experiment
+from qcnn_pl.experiments.data import Dataset, load_data, normalised
+from qcnn_pl.experiments.data.images import read_images
+from qcnn_pl.experiments.loop import EVALUATION, load_weights, seed_torch
+from qcnn_pl.experiments.network import backend_names, build_network
+from qcnn_pl.experiments.runs import Run
+from qcnn_pl.experiments.storage import read_tensors
+from qcnn_pl.ledger import Ledger, track
+
+Folder = str | PathLike[str]
+Overrides = Mapping[str, Any] | None
+
+
+def load_model(run: Folder, overrides: Overrides = None) -> nn.Sequential:
+    """The trained network of a run folder, or of its last checkpoint if it is unfinished.
+
+    Args:
+        run: The folder.
+        overrides: Dotted keys, such as ``{"backend": "emulator", "layers.*.shots": 100}``.
+    """
+    saved = Run(run)
+    experiment = saved.experiment().updated(overrides or {})
+    shape, classes = tuple(saved.manifest["shape"]), len(saved.manifest["classes"])
+    network = build_network(experiment, shape, classes)
+    path = saved.weights_file if saved.weights_file.exists() else saved.checkpoint_file
+    if not path.exists():
+        raise InputError(f"{saved.folder} has no weights yet. Continue it with --resume.")
+    load_weights(network, read_tensors(path)[0], path)
+    return network
+
+
+def evaluate(run: Folder, overrides: Overrides = None) -> dict[str, Any]:
+    """Measure saved weights on held-out data, on any backend and at any precision.
+
+    The arguments are those of :func:`load_model`; ``data.source`` chooses other data. With no
+    overrides the result repeats the run's own.
+    """
+    experiment = Run(run).experiment().updated(overrides or {})
+    network, data = load_model(run, overrides), load_run_data(Run(run), experiment)
+    started = time.monotonic()
+    with track(network) as ledger:
+        scores = score(network, data, experiment)
+    return describe(network, ledger, time.monotonic() - started) | scores
+
+
+def predict(run: Folder, files: Iterable[Folder], overrides: Overrides = None) -> list[dict[str, Any]]:
+    """Label image files, which are first brought to the size and colours of the run's data.
+
+    Returns:
+        For each file: its path, label and probability, and the backend.
+    """
+    saved = Run(run)
+    experiment, network = saved.experiment().updated(overrides or {}), load_model(run, overrides)
+    paths = [Path(file) for file in ([files] if isinstance(files, str | PathLike) else files)]
+    if not paths:
+        return []
+    images = normalised(read_images(paths, saved.manifest["shape"]), 255, experiment.data)
+    chances, indices = _logits(network, images, experiment).softmax(dim=1).max(dim=1)
+    return [
+        {
+            "file": str(path),
+            "label": saved.manifest["classes"][index],
+            "probability": round(chance, 4),
+            "backend": backend_names(network),
+        }
+        for path, index, chance in zip(paths, indices.tolist(), chances.tolist(), strict=True)
+    ]
+
+
+def load_run_data(run: Run, experiment: Experiment) -> Dataset:
+    """The experiment's data, numbered by the run's classes."""
+    data = load_data(experiment.data, classes=run.manifest["classes"])
+    if list(data.shape) != run.manifest["shape"]:
+        raise InputError(
+            f"{experiment.data.source} has images of shape {list(data.shape)}, but the run was "
+            f"trained on {run.manifest['shape']}. Use data of that shape."
+        )
+    return data
+
+
+def score(
+    network: nn.Module,
+    data: Dataset,
+    experiment: Experiment,
+    after_batch: Callable[[int], None] | None = None,
+) -> dict[str, Any]:
+    """Accuracy, loss and the confusion matrix (true class by row) on the held-out images."""
+    logits = _logits(network, data.test_images, experiment, after_batch)
+    classes, labels = len(data.classes), data.test_labels
+    confusion = torch.bincount(labels * classes + logits.argmax(dim=1), minlength=classes**2)
+    confusion = confusion.view(classes, classes)
+    return {
+        "test_accuracy": int(confusion.trace()) / len(labels),
+        "test_loss": nn.functional.cross_entropy(logits, labels).item(),
+        "test_images": len(labels),
+        "confusion": confusion.tolist(),
+    }
+
+
+def describe(network: nn.Module, ledger: Ledger, seconds: float) -> dict[str, Any]:
+    """What made a result, and what it cost."""
+    return {
+        "backend": backend_names(network),
+        "emulated": ledger.emulated,
+        "seconds": round(seconds, 2),
+        "circuits": ledger.circuits,
+        "shots": ledger.shots,
+        "queries": ledger.queries,
+        "wires": ledger.wires,
+    }
+
+
+def _logits(
+    network: nn.Module,
+    images: Tensor,
+    experiment: Experiment,
+    after_batch: Callable[[int], None] | None = None,
+) -> Tensor:
+    logits = []
+    with torch.no_grad(), torch.random.fork_rng(devices=[]):
+        seed_torch(experiment.seed, EVALUATION)
+        for batch in images.split(experiment.training.batch_size):
+            logits.append(network(batch.to(experiment.training.device)).cpu())
+            if after_batch:
+                after_batch(sum(map(len, logits)))
+    return torch.cat(logits)
