@@ -2,13 +2,13 @@
 
 from typing import Any, Unpack
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from qcnn_pl.backends.operands import KnownVector, MatrixPairs, check_finite, working_dtype
+from qcnn_pl.backends.operands import KnownVector, MatrixPairs
 from qcnn_pl.backends.protocol import Call
 from qcnn_pl.backends.registry import DEFAULT_BACKEND, load_backend
+from qcnn_pl.backends.tensors import as_tensor, working_dtype
 from qcnn_pl.errors import InputError
 from qcnn_pl.settings import EstimatorOptions, Settings, SignRule, check_names
 
@@ -39,9 +39,11 @@ def inner_product(
     a, b = as_tensor(a, "a"), as_tensor(b, "b")
     if not (a.ndim in (1, 2) and b.ndim in (1, 2) and a.shape[-1] == b.shape[-1] > 0):
         raise InputError(
-            f"a and b must have shapes (P, d) and (Q, d); got {tuple(a.shape)} and {tuple(b.shape)}."
+            f"a and b must be (P, d) and (Q, d); got {tuple(a.shape)} and {tuple(b.shape)}."
         )
-    pairs = MatrixPairs(*(torch.atleast_2d(rows).to(a.device, working_dtype(a, b)) for rows in (a, b)))
+    pairs = MatrixPairs(
+        *(torch.atleast_2d(rows).to(a.device, working_dtype(a, b)) for rows in (a, b))
+    )
     with torch.autocast(a.device.type, enabled=False):
         if settings.estimates and a.numel() and b.numel():
             products = backend.inner_products(pairs, settings, Call("inner_product", backend))
@@ -83,15 +85,3 @@ def tomography(
     vector = KnownVector(x.to(working_dtype(x)))
     estimate = backend.read_gradient(vector, settings, Call("tomography", backend))
     return estimate.reshape(x.shape).to(x.dtype) + 0.0
-
-
-def as_tensor(values: Any, name: str) -> Tensor:
-    """A finite, real, detached tensor."""
-    try:
-        tensor = torch.as_tensor(values.copy() if isinstance(values, np.ndarray) else values)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"{name} must be a tensor, an array or a list of numbers: {error}") from None
-    if tensor.is_complex():
-        raise InputError(f"{name} must be real; got {tensor.dtype}.")
-    check_finite(tensor, name)
-    return tensor.detach() if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())

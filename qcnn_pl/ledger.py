@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 from qcnn_pl.errors import InputError, ShotBudgetError
+from qcnn_pl.tables import aligned
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Ledger:
         if model is not None and not hasattr(model, "named_modules"):
             raise InputError(f"model must be a torch module or None; got {type(model).__name__}.")
         self.entries: dict[Account, Cost] = {}
-        self.max_shots = max_shots
+        self.max_shots: int | None = max_shots
         self._fill: dict[str, tuple[float, int]] = {}
         self._follows_all = model is None
         self._layers_met = 0
@@ -141,15 +142,12 @@ class Ledger:
         self._fill = {layer: (fill, images) for layer, (fill, images) in state["fill"].items()}
 
     def __repr__(self) -> str:
-        rows = [("layer", "subroutine", "backend", "circuits", "shots", "queries", "wires")]
+        rows = [["layer", "subroutine", "backend", "circuits", "shots", "queries", "wires"]]
         accounts = [*self.entries.items(), (Account("total", "", "", False), self.total)]
         for (layer, subroutine, backend, emulated), cost in accounts:
             counts = (f"{number:,}" for number in asdict(cost).values())
-            rows.append((layer, subroutine, backend + " (emulated)" * emulated, *counts))  # type: ignore[arg-type]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join(
-            "  ".join(map("{:{}{}}".format, row, "<<<>>>>", widths)) for row in rows
-        )
+            rows.append([layer, subroutine, backend + " (emulated)" * emulated, *counts])
+        return aligned(rows, text_columns=3)
 
     def _totals_by(self, field: str) -> dict[str, Cost]:
         totals: dict[str, Cost] = {}

@@ -34,6 +34,11 @@ def hadamard_shots(epsilon: float, failure_probability: float) -> int:
     return math.ceil(math.log(2 / failure_probability) / (2 * epsilon**2))
 
 
+def hadamard_error(shots: int, failure_probability: float) -> float:
+    """The ε that this many shots reach."""
+    return math.sqrt(math.log(2 / failure_probability) / (2 * shots))
+
+
 def amplitude_error(bits: int) -> float:
     """π/T + (π/T)² with T = 2^bits: the worst error of a successful amplitude estimate."""
     step = math.pi / 2**bits

@@ -104,9 +104,9 @@ class Settings:
                 object.__setattr__(self, name, int(value) if kind is Integral else float(value))
 
     def updated(self, options: Mapping[str, Any]) -> "Settings":
-        """A copy with these options. ``shots`` displaces ``epsilon``, ``eta`` ``sigma``, and back."""
+        """A copy with these options. Each of two alternatives displaces the other."""
         check_names(options, OPTION_NAMES)
-        displaced = {
+        displaced: dict[str, Any] = {
             ALTERNATIVES[name]: None
             for name, value in options.items()
             if name in ("epsilon", "sigma") or (name in ALTERNATIVES and value is not None)

@@ -11,11 +11,12 @@ from torch import Tensor
 
 from qcnn_pl import circuits, precision
 from qcnn_pl.backends.decoding import positive_signs
-from qcnn_pl.backends.operands import Pairs, to_numpy
+from qcnn_pl.backends.operands import Pairs
 from qcnn_pl.backends.profile import Profile
 from qcnn_pl.backends.protocol import Call
 from qcnn_pl.backends.runner import Runner
 from qcnn_pl.backends.shots import ShotBackend
+from qcnn_pl.backends.tensors import to_numpy
 from qcnn_pl.circuits.product import product_registers
 from qcnn_pl.precision import register_size
 from qcnn_pl.settings import Settings, SignRule
@@ -107,14 +108,16 @@ class DeviceBackend(ShotBackend):
     def _product_sign_counts(
         self, left: Tensor, right: Tensor, frequencies: Tensor, rate: float, shots: int, call: Call
     ) -> Tensor:
-        circuit = partial(circuits.product_signs, *map(to_numpy, (left, right, frequencies)), rate)
+        circuit = partial(
+            circuits.product_signs, to_numpy(left), to_numpy(right), to_numpy(frequencies), rate
+        )
         return self._kept(circuit, left, right, 1, shots, call)
 
-    def _measure(
-        self, circuit: Callable[..., Any], rows: Tensor, shots: int, call: Call
-    ) -> Tensor:
+    def _measure(self, circuit: Callable[..., Any], rows: Tensor, shots: int, call: Call) -> Tensor:
         size = rows.shape[1]
-        counts = self.runner.totals(circuit, (to_numpy(rows),), register_size(size), shots, call.rng)
+        counts = self.runner.totals(
+            circuit, (to_numpy(rows),), register_size(size), shots, call.rng
+        )
         return _like(rows, counts[:, :size])
 
     def _kept(

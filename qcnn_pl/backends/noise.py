@@ -24,7 +24,7 @@ def noise_model(noise: Noise) -> qml.NoiseModel | None:
         for wire in measurement.wires:
             qml.BitFlip(noise.readout, wire)
 
-    if not noise.reaches_gates and not noise.readout:
+    if not noise.is_on:
         return None
     always = qml.BooleanFn(lambda _: True, "always")
     return qml.NoiseModel(

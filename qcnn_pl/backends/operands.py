@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qcnn_pl.backends.tensors import is_finite, to_numpy
 from qcnn_pl.errors import InputError
 
 
@@ -148,25 +149,6 @@ class KnownVector(Gradient):
 
     def exact(self) -> Tensor:
         return self._vector.reshape(1, -1)
-
-
-def to_numpy(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().cpu().double().numpy()
-
-
-def is_finite(tensor: Tensor) -> bool:
-    # The sum is the cheap test; only its overflow calls for the full one.
-    return bool(tensor.detach().sum().isfinite() or tensor.isfinite().all())
-
-
-def check_finite(tensor: Tensor, name: str) -> None:
-    if not is_finite(tensor):
-        raise InputError(f"{name} holds NaN or infinite values, which have no quantum state.")
-
-
-def working_dtype(*tensors: Tensor) -> torch.dtype:
-    """Half precision cannot hold a cosine to within a shot, so it is widened."""
-    return torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
 
 
 def _checked(norms: Tensor) -> Tensor:

@@ -1,7 +1,5 @@
 """The TOML profile of a backend."""
 
-from importlib.resources import files
-from pathlib import Path
 from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field, field_validator
@@ -32,6 +30,10 @@ class Noise(Table):
     def reaches_gates(self) -> bool:
         return bool(self.depolarizing or self.amplitude_damping or self.phase_damping)
 
+    @property
+    def is_on(self) -> bool:
+        return self.reaches_gates or self.readout > 0
+
 
 class Profile(Table):
     """How to make a device, and what it can take. ``docs/devices.md`` describes each key."""
@@ -40,7 +42,6 @@ class Profile(Table):
     device: str
     description: str = ""
     package: str | None = None
-    extra: str | None = None
     loading: Literal["native", "state", "gates"] = "state"
     seeding: Literal["auto", "argument", "numpy", "cirq", "none"] = "auto"
     seed_argument: str = "seed"
@@ -49,7 +50,7 @@ class Profile(Table):
     max_circuits_per_job: Limit = None
     max_shots_per_job: Limit = 100_000
     max_shots_per_call: Limit = 10**8
-    options: dict[str, object] = {}
+    options: dict[str, object] = Field(default_factory=dict)
     noise: Noise = Noise()
 
     @field_validator("options")
@@ -61,11 +62,3 @@ class Profile(Table):
             if not isinstance(value, str | int | float):
                 raise ValueError(f"{name} must be a string, a number or a boolean.")
         return options
-
-
-def shipped_profiles() -> dict[str, Path]:
-    """The profiles that come with the package, by name."""
-    package = Path(str(files("qcnn_pl")))
-    # A wheel holds them inside the package; a checkout, beside it.
-    folder = package / "devices" if (package / "devices").is_dir() else package.parent / "devices"
-    return {path.stem: path for path in sorted(folder.glob("*.toml"))}

@@ -1,8 +1,9 @@
 """From what a user passes as ``backend=`` to a backend."""
 
+from importlib.resources import files
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pennylane as qml
 
@@ -10,7 +11,11 @@ from qcnn_pl.backends.protocol import Backend
 from qcnn_pl.errors import InputError, suggest
 from qcnn_pl.textfiles import check_format, read_toml
 
+if TYPE_CHECKING:
+    from qcnn_pl.backends.profile import Profile
+
 DEFAULT_BACKEND = "default.qubit"
+_EMULATIONS = ("emulator", "gaussian")
 
 
 def load_backend(backend: Any = DEFAULT_BACKEND, **profile_keys: Any) -> Backend:
@@ -25,27 +30,20 @@ def load_backend(backend: Any = DEFAULT_BACKEND, **profile_keys: Any) -> Backend
     >>> qc.QuantumConv2d(1, 4, 3, backend=patient).backend.max_shots_per_call
     100000000000
     """
-    # Imported here, so that `import qcnn_pl` loads neither pydantic nor numba.
-    from qcnn_pl.backends.profile import PROFILE_FORMAT, Profile, shipped_profiles
-
     if isinstance(backend, Backend):
         if profile_keys:
             raise InputError("This backend is made already. Pass its name or file to change keys.")
         return backend
-    shipped = shipped_profiles()
-    name, table, device = _find(backend, shipped)
-    check_format(table, PROFILE_FORMAT, name)
-    # What a profile leaves out comes from the shipped profile of the same device.
-    base = shipped.get(str(table.get("device")))
-    inherited = read_toml(base) if base else {}
-    profile = Profile.from_table(inherited | table | profile_keys, name)
-
-    if profile.device in ("emulator", "gaussian"):
+    name, profile, device = read_profile(backend, profile_keys)
+    # Imported here, so that `import qcnn_pl` loads neither pydantic nor numba.
+    if profile.device in _EMULATIONS:
         from qcnn_pl.backends.emulator import Emulator
         from qcnn_pl.backends.gaussian import Gaussian
 
-        if any(profile.noise.model_dump().values()):
-            raise InputError(f"{name}: {profile.device} has no gates for [noise]. Use default.mixed.")
+        if profile.noise.is_on:
+            raise InputError(
+                f"{name}: {profile.device} has no gates for [noise]. Use default.mixed."
+            )
         return (Emulator if profile.device == "emulator" else Gaussian)(name, profile)
 
     from qcnn_pl.backends.device import DeviceBackend
@@ -56,12 +54,37 @@ def load_backend(backend: Any = DEFAULT_BACKEND, **profile_keys: Any) -> Backend
                 f"{profile.device} needs a plugin that is not installed. "
                 f"Run: {install_command(profile.package)}"
             )
-        raise InputError(f"{name}: {_unknown(profile.device, shipped)}")
+        raise InputError(f"{name}: {_unknown(profile.device)}")
     return DeviceBackend(name, profile, device)
 
 
+def read_profile(backend: Any, profile_keys: dict[str, Any]) -> tuple[str, "Profile", Any]:
+    """The backend's name, its whole profile, and the device object if it is one."""
+    from qcnn_pl.backends.profile import PROFILE_FORMAT, Profile
+
+    shipped = shipped_profiles()
+    name, table, device = _find(backend, shipped)
+    check_format(table, PROFILE_FORMAT, name)
+    # What a profile leaves out comes from the shipped profile of the same device.
+    base = shipped.get(str(table.get("device")))
+    inherited = read_toml(base) if base else {}
+    return name, Profile.from_table(inherited | table | profile_keys, name), device
+
+
+def shipped_profiles() -> dict[str, Path]:
+    """The profiles that come with the package, by name."""
+    package = Path(str(files("qcnn_pl")))
+    # A wheel holds them inside the package; a checkout, beside it.
+    folder = package / "devices" if (package / "devices").is_dir() else package.parent / "devices"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def installed_devices() -> list[str]:
+    return sorted(qml.plugin_devices)
+
+
 def is_installed(device: str) -> bool:
-    return device in ("emulator", "gaussian") or device in qml.plugin_devices
+    return device in _EMULATIONS or device in qml.plugin_devices
 
 
 def install_command(package: str) -> str:
@@ -86,7 +109,7 @@ def _find(backend: Any, shipped: dict[str, Path]) -> tuple[str, dict[str, Any], 
     if is_profile_path(backend):
         path = Path(name).expanduser()
         return path.name, read_toml(path), None
-    raise InputError(_unknown(name, shipped))
+    raise InputError(_unknown(name))
 
 
 def is_profile_path(backend: str | PathLike[str]) -> bool:
@@ -97,6 +120,6 @@ def is_device(candidate: Any) -> bool:
     return isinstance(candidate, qml.devices.Device | qml.devices.LegacyDevice)
 
 
-def _unknown(name: str, shipped: dict[str, Path]) -> str:
-    known = dict.fromkeys([*shipped, *qml.plugin_devices])
+def _unknown(name: str) -> str:
+    known = dict.fromkeys([*shipped_profiles(), *installed_devices()])
     return f"No backend or installed device is called {name!r}. {suggest(name, known)}"

@@ -18,6 +18,8 @@ from qcnn_pl.errors import InputError
 
 #: Small enough to stay in a processor's cache, large enough to hide the cost of a QNode call.
 _AMPLITUDES_PER_JOB = 2**19
+#: Refused by name: one needs a package before it can say so, and the other never says so.
+_WITHOUT_SHOTS = ("default.tensor", "null.qubit")
 
 
 class Runner:
@@ -68,16 +70,22 @@ class Runner:
             return qml.probs(wires=[0])
 
         name = self.profile.device
+        if name in _WITHOUT_SHOTS:
+            raise InputError(
+                f"{name} cannot take shots. Use a device that can, such as default.qubit."
+            )
         try:
             with _numpy_seeded(0):
                 qnode = self.qnode(coin, wires=1, shots=1, seed=0)
+        except ImportError as error:
+            raise InputError(f"{name} needs a package that is not installed: {error}") from error
         except (TypeError, ValueError, DeviceError) as error:
             raise InputError(f"{name} could not be made: {error}. Check [options].") from error
         try:
             qml.workflow.construct_batch(qnode, level="device")()
         except (ValueError, DeviceError, NotImplementedError) as error:
-            need = "noise channels" if noise_model(self.profile.noise) else "finite shots"
-            other = "default.mixed" if noise_model(self.profile.noise) else "default.qubit"
+            need = "noise channels" if self.profile.noise.is_on else "finite shots"
+            other = "default.mixed" if self.profile.noise.is_on else "default.qubit"
             raise InputError(
                 f"{name} cannot run circuits with {need} ({error}). Use {other}."
             ) from error
@@ -117,10 +125,10 @@ class Runner:
         rng: np.random.Generator,
     ) -> np.ndarray:
         seed = int(rng.integers(2**31))
+        global_seed = seed if self._seeding in ("numpy", "cirq") else None
         try:
-            with _numpy_seeded(seed if self._seeding in ("numpy", "cirq") else None):
-                with qml.QueuingManager.stop_recording():
-                    means = self.qnode(circuit, wires, shots, seed)(*operands)
+            with _numpy_seeded(global_seed), qml.QueuingManager.stop_recording():
+                means = self.qnode(circuit, wires, shots, seed)(*operands)
         except DeviceError as error:
             raise InputError(
                 f"{self.profile.device} rejected a circuit: {error} "

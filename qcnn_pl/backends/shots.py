@@ -128,9 +128,9 @@ class ShotBackend(ABC):
         if settings.estimator == "mle":
             schedule = precision.mle_schedule(epsilon, failure_probability)
             zeros = [self._test_zeros(pairs, schedule.shots, k, call) for k in schedule.powers]
-            return most_likely_cosines(
-                torch.stack(zeros, dim=-1).flatten(0, -2), schedule
-            ).view_as(pairs.scales)
+            return most_likely_cosines(torch.stack(zeros, dim=-1).flatten(0, -2), schedule).view_as(
+                pairs.scales
+            )
         return l2_cosines(pairs, *precision.l2_samples(epsilon, failure_probability), call.rng)
 
     def _read_product(

@@ -14,6 +14,8 @@ from qcnn_pl.circuits.vectors import as_real, joint_amplitudes, pad, registers
 from qcnn_pl.errors import InputError
 from qcnn_pl.precision import register_size
 
+_WIDEST = 30
+
 
 class Layout(NamedTuple):
     """The size of each register, in the order of the wires."""
@@ -60,6 +62,11 @@ def coherent_layer(
     if copies < 1 or copies % 2 == 0:
         raise InputError(f"copies must be odd, so that they have a median; got {copies}.")
     layout = Layout.of(len(patches), len(kernels), patches.shape[1], bits * copies, value_bits)
+    if sum(layout) > _WIDEST:
+        raise InputError(
+            f"This circuit needs {sum(layout)} qubits, and its tables fit in memory up to "
+            f"{_WIDEST}. Use fewer bits or copies, or a smaller image."
+        )
     flag, p, q, value, test, phases = registers(*layout)
     states = joint_amplitudes(_loadable(patches)[:, None], _loadable(kernels)[None])
     states = states.reshape(-1, states.shape[-1])
@@ -97,7 +104,13 @@ def _loadable(rows: np.ndarray) -> np.ndarray:
 
 
 def _value_table(
-    patches: np.ndarray, kernels: np.ndarray, bias: Any, bits: int, copies: int, cap: float, top: int
+    patches: np.ndarray,
+    kernels: np.ndarray,
+    bias: Any,
+    bits: int,
+    copies: int,
+    cap: float,
+    top: int,
 ) -> np.ndarray:
     """The level of capReLU(Ȳ) for each p, q and reading of the phase registers.
 

@@ -86,7 +86,9 @@ def reflect_about_zero(
 def _act(amplitudes: np.ndarray, states: np.ndarray, power: int, controlled: bool) -> np.ndarray:
     """Apply the operator to the middle axis of (batch, its wires, other wires)."""
     rows, size = states.shape[-2:]
-    result = np.array(amplitudes, order="C").reshape(len(amplitudes), 1 + controlled, rows, size, -1)
+    result = np.array(amplitudes, order="C").reshape(
+        len(amplitudes), 1 + controlled, rows, size, -1
+    )
     zero, one = np.split(states, 2, axis=-1)
     prepared = np.concatenate([zero + one, zero - one], axis=-1) / np.sqrt(2)
     signs = np.repeat([1.0, -1.0], size // 2)
@@ -108,7 +110,11 @@ def _act(amplitudes: np.ndarray, states: np.ndarray, power: int, controlled: boo
 
 @apply_operation.register
 def _apply_grover_power(
-    op: GroverPower, state: np.ndarray, is_state_batched: bool = False, debugger: Any = None, **_: Any
+    op: GroverPower,
+    state: np.ndarray,
+    is_state_batched: bool = False,
+    debugger: Any = None,
+    **_: Any,
 ) -> np.ndarray:
     view = WireView(op, state, is_state_batched)
     return view.restore(_act(view.amplitudes, op.data[0], **op.hyperparameters))

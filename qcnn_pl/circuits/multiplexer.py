@@ -76,7 +76,11 @@ class WireView:
 
 @apply_operation.register
 def _apply_multiplexed_ry(
-    op: MultiplexedRY, state: np.ndarray, is_state_batched: bool = False, debugger: Any = None, **_: Any
+    op: MultiplexedRY,
+    state: np.ndarray,
+    is_state_batched: bool = False,
+    debugger: Any = None,
+    **_: Any,
 ) -> np.ndarray:
     view = WireView(op, state, is_state_batched)
     half = op.data[0][..., None] / 2

@@ -1,5 +1,6 @@
 """The binary trees that the paper keeps in QRAM."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -68,7 +69,7 @@ class QramTree:
         with ``draws``. The result has a first axis of ``repeats`` independent tallies.
         """
         counts = np.where(self._levels[0] > 0, draws, 0)[None].repeat(repeats, axis=0)
-        for parents, children in zip(self._levels, self._levels[1:], strict=False):
+        for parents, children in pairwise(self._levels):
             left = rng.binomial(counts, children[..., 0::2] / np.where(parents > 0, parents, 1))
             counts = np.stack([left, counts - left], axis=-1).reshape(*counts.shape[:-1], -1)
         return counts[..., : self._dimension]

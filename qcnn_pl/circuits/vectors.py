@@ -10,7 +10,7 @@ from qcnn_pl.precision import register_size
 
 
 def as_real(values: Any) -> np.ndarray:
-    """Any array or tensor as float64; in float32, probabilities miss 1 by more than devices allow."""
+    """An array or tensor as float64. In float32, probabilities miss 1 by too much for devices."""
     array = np.asarray(values if isinstance(values, np.ndarray) else qml.math.unwrap([values])[0])
     if np.iscomplexobj(array):
         raise InputError("The circuits load real vectors; got complex numbers.")
@@ -35,7 +35,9 @@ def joint_amplitudes(first: Any, second: Any) -> np.ndarray:
     first, second = as_real(first), as_real(second)
     dimension = first.shape[-1]
     if second.shape[-1] != dimension:
-        raise InputError(f"The vectors must be equally long; got {dimension} and {second.shape[-1]}.")
+        raise InputError(
+            f"The vectors must be equally long; got {dimension} and {second.shape[-1]}."
+        )
     batch = np.broadcast_shapes(first.shape[:-1], second.shape[:-1])
     state = np.empty((*batch, 2, 2 ** register_size(dimension)))
     state[..., dimension:] = 0
@@ -58,5 +60,7 @@ def registers(*sizes: int) -> list[list[int]]:
 def _norms(vectors: np.ndarray) -> np.ndarray:
     norms = np.sqrt(np.vecdot(vectors, vectors))[..., None]
     if not np.all((norms > 0) & (norms < np.inf)):
-        raise InputError("Only a finite, non-zero vector has a quantum state. Leave the others out.")
+        raise InputError(
+            "Only a finite, non-zero vector has a quantum state. Leave the others out."
+        )
     return norms

@@ -53,7 +53,8 @@ class Experiment(Table):
         table["quantum"] = {
             name: OFF if value is None else value
             for name, value in defaults.items()
-            if value is not None or not (name in ("shots", "eta") or defaults.get(ALTERNATIVES.get(name, "")))
+            if value is not None
+            or not (name in ("shots", "eta") or defaults.get(ALTERNATIVES.get(name, "")))
         }
         return table
 
@@ -91,7 +92,9 @@ class Experiment(Table):
     def identity(self) -> dict[str, Any]:
         """The dotted keys that decide the result, with a profile's content in place of its path."""
         return {
-            key: read_toml(Path(value)) if key.endswith("backend") and is_profile_path(value) else value
+            key: read_toml(Path(value))
+            if key.endswith("backend") and is_profile_path(value)
+            else value
             for key, value in self.dotted().items()
             if key not in ("name", "format", "data.source", "training.checkpoint_seconds")
         }
@@ -116,10 +119,12 @@ def load_experiment(
     """
     if isinstance(source, Experiment):
         return source.updated(overrides or {})
-    path = PRESETS.get(source, None) if isinstance(source, str) else None
+    path = PRESETS.get(source) if isinstance(source, str) else None
     path = path or Path(source).expanduser()
     if not path.exists() and path.suffix.lower() != ".toml":
-        raise InputError(f"{str(source)!r} is neither a preset nor a file. {suggest(source, PRESETS)}")
+        raise InputError(
+            f"{str(source)!r} is neither a preset nor a file. {suggest(source, PRESETS)}"
+        )
     table = read_toml(path)
     check_format(table, EXPERIMENT_FORMAT, path)
     table = Experiment.from_table({"name": path.stem} | table, path).to_table()
@@ -171,7 +176,9 @@ def _assign(holder: Any, path: list[str], value: Any, key: str) -> None:
     step, *rest = path
     if isinstance(holder, list):
         if not (step.isdecimal() and 1 <= int(step) <= len(holder) and rest):
-            raise InputError(f"{key}: name a key of a layer from 1 to {len(holder)}: layers.1.sigma.")
+            raise InputError(
+                f"{key}: name a key of a layer from 1 to {len(holder)}: layers.1.sigma."
+            )
         _assign(holder[int(step) - 1], rest, value, key)
     elif not isinstance(holder, dict):
         raise InputError(f"{key}: {step!r} is not inside a table.")

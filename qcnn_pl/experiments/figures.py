@@ -23,6 +23,12 @@ def png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
+def pdf(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="pdf")
+    return buffer.getvalue()
+
+
 def plain(text: object) -> str:
     """Keep Matplotlib from reading a user's text as mathematics."""
     return str(text).replace("$", r"\$")
@@ -39,7 +45,7 @@ def training_picture(
 ) -> Figure:
     """The curves, beside some held-out images and their maps from the first quantum layer."""
     figure = Figure(figsize=(11, 4), layout="constrained")
-    left, right = figure.subfigures(1, 2)
+    left, right = (figure.add_subfigure(half) for half in figure.add_gridspec(1, 2))
     _draw_curves(left.subplots(), curves)
     images = data.test_images[spread(len(data.test_labels), 4)]
     if (first := _first_quantum(network, images)) is None:
@@ -64,8 +70,6 @@ def quantum_effects(network: nn.Module, data: Dataset) -> Figure | None:
         return None
     layer, inputs = first
     settings = layer.settings
-    if not layer.backend.emulated:
-        layer.configure(backend="emulator")
     layer.configure(pool=None)
     precision = f"ε = {settings.epsilon}" if settings.shots is None else f"{settings.shots} shots"
     sampling = f"σ = {settings.sigma}" if settings.eta is None else f"η = {settings.eta}"
@@ -76,7 +80,9 @@ def quantum_effects(network: nn.Module, data: Dataset) -> Figure | None:
         f"Sampled, {sampling}": {},
     }
     with torch.no_grad():
-        maps = [copy.deepcopy(layer).configure(**stage)(inputs)[0].cpu() for stage in stages.values()]
+        maps = [
+            copy.deepcopy(layer).configure(**stage)(inputs)[0].cpu() for stage in stages.values()
+        ]
     channel = int(maps[0].sum(dim=(1, 2)).argmax())
     figure = Figure(figsize=(10, 3), layout="constrained")
     for axis, title, stage in zip(figure.subplots(1, 4), stages, maps, strict=True):
@@ -95,21 +101,24 @@ def confusion_matrix(counts: list[list[int]], classes: list[str]) -> Figure:
         axis.set_yticks(range(len(names)), names)
         for (row, column), count in np.ndenumerate(counts):
             colour = "white" if count > np.max(counts) / 2 else "black"
-            axis.text(column, row, count or "", ha="center", va="center", color=colour, size=8)
+            axis.text(column, row, str(count or ""), ha="center", va="center", color=colour, size=8)
     axis.set(xlabel="predicted", ylabel="true")
     return figure
 
 
 def accuracy_against_shots(
-    series: Mapping[str, list[tuple[float, float]]], xlabel: str, classical: float | None, joined: bool
+    series: Mapping[str, list[tuple[float, float]]],
+    xlabel: str,
+    level: tuple[str, float] | None,
+    style: str,
 ) -> Figure:
     figure = Figure(figsize=(7.5, 4), layout="constrained")
     axis = figure.subplots()
     for label, points in series.items():
         shots, accuracies = zip(*sorted(points), strict=True)
-        axis.semilogx(shots, 100 * np.array(accuracies), "o-" if joined else "o", label=plain(label))
-    if classical is not None:
-        axis.axhline(100 * classical, color="black", linestyle="--", label="classical network")
+        axis.semilogx(shots, 100 * np.array(accuracies), style, label=plain(label))
+    if level is not None:
+        axis.axhline(100 * level[1], color="black", linestyle="--", label=level[0])
     axis.set(xlabel=xlabel, ylabel="held-out accuracy (%)")
     axis.legend()
     return figure

@@ -18,7 +18,9 @@ _LONG_ENOUGH_SECONDS = 0.3
 class Forecast:
     """Scales one trial batch up to the steps that remain and the evaluation."""
 
-    def __init__(self, experiment: Experiment, data: Dataset, network: nn.Module, steps: int) -> None:
+    def __init__(
+        self, experiment: Experiment, data: Dataset, network: nn.Module, steps: int
+    ) -> None:
         plan = experiment.training
         chosen = spread(len(data.train_labels), plan.batch_size)
         self._images = data.train_images[chosen].to(plan.device)
@@ -52,7 +54,9 @@ class Forecast:
             step = time.perf_counter() - started
             # The first trial may include compilation, unless it was slow enough not to matter.
             if step > 20 or (warm and (step > _LONG_ENOUGH_SECONDS or size == len(self._images))):
-                return (step * self._steps + forward * self._test_batches) * len(self._images) / size
+                return (
+                    (step * self._steps + forward * self._test_batches) * len(self._images) / size
+                )
             size, warm = min(len(self._images), size * (4 if warm else 1)), True
 
     def _loss(self, network: nn.Module, size: int) -> torch.Tensor:

@@ -32,6 +32,8 @@ def load_model(run: Folder, overrides: Overrides = None) -> nn.Sequential:
     """
     saved = Run(run)
     experiment = saved.experiment().updated(overrides or {})
+    if experiment.training.mode == "classical" and not overrides:
+        experiment = experiment.classical_twin()
     shape, classes = tuple(saved.manifest["shape"]), len(saved.manifest["classes"])
     network = build_network(experiment, shape, classes)
     path = saved.weights_file if saved.weights_file.exists() else saved.checkpoint_file
@@ -55,7 +57,9 @@ def evaluate(run: Folder, overrides: Overrides = None) -> dict[str, Any]:
     return describe(network, ledger, time.monotonic() - started) | scores
 
 
-def predict(run: Folder, files: Iterable[Folder], overrides: Overrides = None) -> list[dict[str, Any]]:
+def predict(
+    run: Folder, files: Iterable[Folder], overrides: Overrides = None
+) -> list[dict[str, Any]]:
     """Label image files, which are first brought to the size and colours of the run's data.
 
     Returns:

@@ -139,6 +139,8 @@ class Loop:
 def load_weights(network: nn.Module, tensors: dict[str, Tensor], source: Path) -> None:
     """Load the weights among the tensors of a checkpoint or a weights file."""
     try:
-        network.load_state_dict({k: v for k, v in tensors.items() if not k.startswith("optimizer.")})
+        network.load_state_dict(
+            {k: v for k, v in tensors.items() if not k.startswith("optimizer.")}
+        )
     except RuntimeError as error:
         raise InputError(f"{source} does not fit the run's experiment.toml: {error}") from None

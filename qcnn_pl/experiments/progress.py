@@ -41,7 +41,7 @@ class Progress:
             self._console.print(message)
 
     def announce(self, backend: str, forecast: Forecast, may_spend: bool) -> None:
-        """Print what a run is expected to take. Timing it takes shots, so a budget rules that out."""
+        """Print what a run should take. Timing it takes shots, so a budget rules that out."""
         if not self._shown:
             return
         cost = forecast.cost()
@@ -54,7 +54,9 @@ class Progress:
 
     def step(self, backend: str, history: list[tuple[float, int, float]], steps: int) -> None:
         loss, shots = fmean(row[0] for row in history[-12:]), history[-1][1]
-        self._advance(f"train ({backend})", len(history), steps, f"loss {loss:.3f}  shots {shots:,}")
+        self._advance(
+            f"train ({backend})", len(history), steps, f"loss {loss:.3f}  shots {shots:,}"
+        )
 
     def evaluated(self, backend: str, done: int, images: int) -> None:
         self._advance(f"test ({backend})", done, images, "")
@@ -63,7 +65,9 @@ class Progress:
         if not self._shown:
             return
         if label not in self._tasks:
-            self._tasks[label] = self._bars.add_task(label, total=total, completed=done - 1, note="")
+            self._tasks[label] = self._bars.add_task(
+                label, total=total, completed=done - 1, note=""
+            )
         task = self._bars.tasks[self._tasks[label]]
         new_tenth = 10 * done // total > 10 * task.completed // total
         self._bars.update(task.id, completed=done, note=note)

@@ -81,9 +81,13 @@ class Run:
             self.folder.mkdir(parents=True, exist_ok=True)
             lock.acquire(timeout=-1 if wait else 0)
         except Timeout:
-            raise InputError(f"Another process is training in {self.folder}. Wait for it.") from None
+            raise InputError(
+                f"Another process is training in {self.folder}. Wait for it."
+            ) from None
         except OSError as error:
-            raise InputError(f"Cannot use {self.folder} as a run folder: {error.strerror}.") from error
+            raise InputError(
+                f"Cannot use {self.folder} as a run folder: {error.strerror}."
+            ) from error
         try:
             yield
         finally:
@@ -133,7 +137,7 @@ class Run:
 
 
 def default_folder(name: str, reuse: bool) -> Path:
-    """The first of runs/NAME, runs/NAME-2, … that is free, or with ``reuse`` the last that is not."""
+    """The first free one of runs/NAME, runs/NAME-2, …; with ``reuse``, the last that is taken."""
     stem = "".join(c if c.isalnum() or c in "-_" else "_" for c in name)[:100] or "run"
     folders = [Path("runs", stem)]
     while Run(folders[-1]).exists:

@@ -20,7 +20,7 @@ class SweepFile(Table):
     format: int = SWEEP_FORMAT
     name: str
     experiment: str = "digits"
-    set: dict[str, Any] = {}
+    set: dict[str, Any] = Field(default_factory=dict)
     grid: Annotated[
         list[dict[str, Any]],
         BeforeValidator(lambda grids: [grids] if isinstance(grids, dict) else grids),
@@ -46,7 +46,9 @@ def read_sweep(path: Path, overrides: dict[str, Any]) -> tuple[str, list[Cell]]:
     ]
     for grid in grids:
         if empty := [key for key, values in grid.items() if not values]:
-            raise InputError(f"{path}: the grid lists no value for {empty[0]}. Add one, or drop it.")
+            raise InputError(
+                f"{path}: the grid lists no value for {empty[0]}. Add one, or drop it."
+            )
         if clash := sorted(grid.keys() & dict(flatten(overrides)).keys()):
             raise InputError(f"{path} sweeps over {clash[0]}, so a flag cannot set it too.")
     size = sum(math.prod(map(len, grid.values())) for grid in grids)

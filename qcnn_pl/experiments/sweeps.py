@@ -47,7 +47,7 @@ def sweep(
     scheduler: str | None = None,
     progress: bool = False,
 ) -> list[dict[str, Any]]:
-    """Run a sweep file. Finished cells are kept, unfinished ones resume, and a failure stops no other.
+    """Run a sweep file. Finished cells are kept, others resume, and a failure stops no other.
 
     Args:
         file: The sweep's TOML file.
@@ -137,12 +137,20 @@ def _run_cell(experiment: Experiment, folder: Path, key: str) -> dict[str, Any]:
         try:
             run, data = Run(folder / "cells" / key), load_data(experiment.data)
             summary = train_into(
-                run, experiment, data, Progress(shown=False), shared_baselines=folder / "classical", wait=True
+                run,
+                experiment,
+                data,
+                Progress(shown=False),
+                shared_baselines=folder / "classical",
+                wait=True,
             )
         finally:
             torch.set_num_threads(threads)
     has_twin = summary["classical_test_accuracy"] is not None
-    return summary | {"losses": run.losses(), "classical_losses": run.baseline.losses() if has_twin else []}
+    return summary | {
+        "losses": run.losses(),
+        "classical_losses": run.baseline.losses() if has_twin else [],
+    }
 
 
 def _write_results(
@@ -161,6 +169,8 @@ def _write_results(
             | {"status": "failed" if "error" in result else "done" if result else "pending"}
             | {measure: result.get(measure) for measure in (*MEASURES, "error")}
         )
-    write_json(folder / "sweep.json", {"format": SWEEP_FORMAT, "name": name, "axes": axes, "rows": rows})
+    write_json(
+        folder / "sweep.json", {"format": SWEEP_FORMAT, "name": name, "axes": axes, "rows": rows}
+    )
     write_bytes(folder / "results.csv", csv_text(rows).encode())
     return rows

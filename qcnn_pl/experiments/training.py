@@ -86,11 +86,15 @@ def train_into(
     plan = experiment.training
     twin = experiment.classical_twin()
     # Everything that can be refused is, before the folder is touched.
-    network = build_network(twin if plan.mode == "classical" else experiment, data.shape, len(data.classes))
+    network = build_network(
+        twin if plan.mode == "classical" else experiment, data.shape, len(data.classes)
+    )
     training_budget = _training_budget(experiment, data, network)
     baseline = "classical"
     if shared_baselines:
-        baseline = Path(os.path.relpath(shared_baselines / twin.key(data.fingerprint), run.folder)).as_posix()
+        baseline = Path(
+            os.path.relpath(shared_baselines / twin.key(data.fingerprint), run.folder)
+        ).as_posix()
 
     with run.locked(wait), torch.random.fork_rng(devices=[]), track(network) as ledger:
         if overwrite:
@@ -116,7 +120,9 @@ def train_into(
         if plan.mode == "converted" or (plan.baseline and plan.mode == "quantum"):
             classical = train_into(run.baseline, twin, data, progress, wait=True)
         if plan.mode == "converted":
-            load_weights(network, read_tensors(run.baseline.weights_file)[0], run.baseline.weights_file)
+            load_weights(
+                network, read_tensors(run.baseline.weights_file)[0], run.baseline.weights_file
+            )
 
         ledger.max_shots = training_budget
         loop.run(run.checkpoint_file, lambda: progress.step(label, loop.history, loop.steps))
@@ -138,8 +144,12 @@ def train_into(
         }
         write_json(run.ledger_file, {"format": RUN_FORMAT, **ledger.state_dict()})
         if plan.mode != "classical" and not shared_baselines:
-            curves = {label: run.losses()} | ({"classical": run.baseline.losses()} if classical else {})
-            picture = figures.training_picture(curves, network, data, on_device=plan.max_shots is None)
+            curves = {label: run.losses()} | (
+                {"classical": run.baseline.losses()} if classical else {}
+            )
+            picture = figures.training_picture(
+                curves, network, data, on_device=plan.max_shots is None
+            )
             write_bytes(run.picture_file, figures.png(picture))
         # The summary comes last: it marks the run as finished.
         write_json(run.summary_file, summary)

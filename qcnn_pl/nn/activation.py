@@ -26,7 +26,9 @@ def pool(maps: Tensor, settings: Settings, axes: int) -> Tensor:
     if settings.pool is None:
         return maps
     window = (settings.pool_size if axes == 2 else 1, settings.pool_size)
-    return (functional.max_pool2d if settings.pool == "max" else functional.avg_pool2d)(maps, window)
+    return (functional.max_pool2d if settings.pool == "max" else functional.avg_pool2d)(
+        maps, window
+    )
 
 
 class _UnmaskedCap(torch.autograd.Function):

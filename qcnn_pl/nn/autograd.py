@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from qcnn_pl.backends.operands import Gradient, is_finite
+from qcnn_pl.backends.operands import Gradient
 from qcnn_pl.backends.protocol import Call
+from qcnn_pl.backends.tensors import is_finite
 from qcnn_pl.nn.geometry import Geometry
 from qcnn_pl.nn.operands import Convolution, InputGradient, KernelGradient
 from qcnn_pl.precision import sigma_draws

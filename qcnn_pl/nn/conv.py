@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from qcnn_pl import ledger
-from qcnn_pl.backends.operands import check_finite, working_dtype
 from qcnn_pl.backends.protocol import Backend, Call
 from qcnn_pl.backends.registry import DEFAULT_BACKEND, is_device, load_backend
+from qcnn_pl.backends.tensors import check_finite, working_dtype
 from qcnn_pl.errors import InputError
 from qcnn_pl.nn.activation import activate, pool
 from qcnn_pl.nn.autograd import QuantumConvolution
@@ -70,7 +70,8 @@ class QuantumConv(QNodeLayer):
         self.register_parameter("weight", conv.weight)
         self.register_parameter("bias", conv.bias)
         self.settings = Settings()
-        self.configure(**{"backend": DEFAULT_BACKEND, **options})
+        options.setdefault("backend", DEFAULT_BACKEND)
+        self.configure(**options)
 
     def configure(self, **options: Unpack[LayerOptions]) -> Self:
         """Change options and keep the weights. Assigning to an option's name does the same."""
@@ -88,11 +89,11 @@ class QuantumConv(QNodeLayer):
 
     def reset_parameters(self) -> None:
         """Draw new weights, as torch's convolution does."""
-        self.classical_type.reset_parameters(self)  # type: ignore[arg-type]
+        self.classical_type.reset_parameters(self)
 
     def forward(self, inputs: Tensor) -> Tensor:
         """Estimate, add the bias, activate, sample and pool. Shots stay on in ``eval()``."""
-        images, weight = self.as_images(inputs)
+        images, weight = self._as_images(inputs)
         settings, geometry = self.settings, Geometry.of(self)
         height, width = geometry.output_size(images)
         if settings.pool and min((height, width)[-self.axes :]) < settings.pool_size:
@@ -104,19 +105,14 @@ class QuantumConv(QNodeLayer):
         call.upcoming = len(images) * (draws or 0)
 
         with torch.autocast(images.device.type, enabled=False):
-            pixels = QuantumConvolution.apply(images, weight, geometry, self, call)
-            if self.bias is not None:
-                pixels = pixels + self.bias.to(pixels.dtype)[:, None, None]
-            # An activation sees the layer's own number of axes.
-            maps = activate(pixels if self.axes == 2 else pixels[:, :, 0], settings)
-            maps = maps.view_as(pixels)
+            maps = self._activate(QuantumConvolution.apply(images, weight, geometry, self, call))
             if draws is not None and len(maps):
                 maps = maps * self._sample(maps.detach(), draws, call)
             maps = pool(maps, settings, self.axes).to(inputs.dtype)
         batch = inputs.shape[: -self.axes - 1]
         return maps.reshape(*batch, self.out_channels, *maps.shape[-self.axes :])
 
-    def as_images(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+    def _as_images(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The checked input and the weight, each with four axes, in the dtype of the arithmetic."""
         self._check_input(inputs)
         dtype = working_dtype(self.weight)
@@ -150,9 +146,17 @@ class QuantumConv(QNodeLayer):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in OPTION_NAMES or name == "backend":
-            self.configure(**{name: value})  # type: ignore[misc]
+            self.configure(**{name: value})
         else:
             super().__setattr__(name, value)
+
+    def _activate(self, pixels: Tensor) -> Tensor:
+        """f(Ȳ + bias). The activation sees the layer's own number of axes."""
+        if self.bias is not None:
+            pixels = pixels + self.bias.to(pixels.dtype)[:, None, None]
+        if self.axes == 2:
+            return activate(pixels, self.settings)
+        return activate(pixels[:, :, 0], self.settings)[:, :, None]
 
     def _sample(self, maps: Tensor, draws: int, call: Call) -> Tensor:
         """1 where a pixel is measured, else 0."""
@@ -167,13 +171,18 @@ class QuantumConv(QNodeLayer):
         if not isinstance(inputs, Tensor):
             raise InputError(f"input must be a torch tensor; got {type(inputs).__name__}.")
         size = "height, width" if self.axes == 2 else "length"
-        if inputs.ndim - self.axes not in (1, 2) or inputs.shape[-self.axes - 1] != self.in_channels:
+        if (
+            inputs.ndim - self.axes not in (1, 2)
+            or inputs.shape[-self.axes - 1] != self.in_channels
+        ):
             raise InputError(
                 f"input must have shape ([batch,] in_channels={self.in_channels}, {size}); "
                 f"got {tuple(inputs.shape)}."
             )
         autocast = torch.is_autocast_enabled(inputs.device.type) and inputs.is_floating_point()
-        if inputs.device != self.weight.device or not (autocast or inputs.dtype == self.weight.dtype):
+        if inputs.device != self.weight.device or not (
+            autocast or inputs.dtype == self.weight.dtype
+        ):
             raise InputError(
                 f"input is {inputs.dtype} on {inputs.device}, but the weight is "
                 f"{self.weight.dtype} on {self.weight.device}. Convert one with .to()."
@@ -230,7 +239,7 @@ class QuantumConv2d(QuantumConv):
 
 
 class QuantumConv1d(QuantumConv):
-    """:class:`QuantumConv2d` for series: the arguments of ``torch.nn.Conv1d``, and the same options.
+    """:class:`QuantumConv2d` for series, with the arguments of ``torch.nn.Conv1d``.
 
     >>> qc.QuantumConv1d(2, 3, 5, pool="avg")(torch.rand(4, 2, 20)).shape
     torch.Size([4, 3, 8])
@@ -254,6 +263,8 @@ def _check_arguments(arguments: dict[str, Any], axes: int, device: Any, dtype: A
         lowest = 0 if name == "padding" else 1
         per_axis = name in ("kernel_size", "stride", "padding", "dilation")
         numbers = value if per_axis and isinstance(value, tuple | list) else [value] * axes
-        if len(numbers) != axes or not all(isinstance(n, Integral) and n >= lowest for n in numbers):
+        if len(numbers) != axes or not all(
+            isinstance(n, Integral) and int(n) >= lowest for n in numbers
+        ):
             each = f", or {axes} of them" if per_axis and axes > 1 else ""
             raise InputError(f"{name} must be a whole number from {lowest}{each}; got {value!r}.")

@@ -26,7 +26,8 @@ class Geometry:
     def of(cls, conv: Any) -> "Geometry":
         """The geometry of a layer that has the attributes of ``Conv1d`` or ``Conv2d``."""
         kernel_size, stride, dilation = (
-            (1, *values)[-2:] for values in (conv.kernel_size, conv.stride, conv.dilation)
+            (values[0] if len(values) == 2 else 1, values[-1])
+            for values in (conv.kernel_size, conv.stride, conv.dilation)
         )
         if conv.padding == "same":
             totals = [step * (size - 1) for step, size in zip(dilation, kernel_size, strict=True)]

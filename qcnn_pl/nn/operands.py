@@ -6,6 +6,7 @@ from itertools import product
 import torch
 from torch import Tensor
 from torch.nn import functional
+from torch.nn.grad import conv2d_input, conv2d_weight
 
 from qcnn_pl.backends.operands import Pairs, ProductGradient
 from qcnn_pl.nn.geometry import Geometry
@@ -54,7 +55,7 @@ class KernelGradient(ProductGradient):
 
     def exact(self) -> Tensor:
         conv = self._conv
-        return torch.nn.grad.conv2d_weight(
+        return conv2d_weight(
             conv.padded, conv.weight.shape, self._upstream, **conv.geometry.arguments
         ).reshape(1, -1)
 
@@ -80,7 +81,7 @@ class InputGradient(ProductGradient):
 
     def exact(self) -> Tensor:
         conv = self._conv
-        folded = torch.nn.grad.conv2d_input(
+        folded = conv2d_input(
             conv.padded.shape, conv.weight, self._upstream, **conv.geometry.arguments
         )
         return conv.geometry.unpad(folded, conv.images).flatten(1)
@@ -94,7 +95,9 @@ class InputGradient(ProductGradient):
         conv, geometry = self._conv, self._conv.geometry
         size = (conv.padded.shape[2], conv.padded.shape[3])
         folded = [
-            functional.fold(term.T, size, geometry.kernel_size, geometry.dilation, 0, geometry.stride)
+            functional.fold(
+                term.T, size, geometry.kernel_size, geometry.dilation, 0, geometry.stride
+            )
             for term in products
         ]
         return geometry.unpad(torch.cat(folded).view_as(conv.padded), conv.images).flatten(1)

@@ -32,7 +32,7 @@ class QNodeLayer(qml.qnn.TorchLayer):
     """
 
     def __init__(self) -> None:
-        Module.__init__(self)  # type: ignore[arg-type]
+        Module.__init__(self)
 
     def _make_qnode(self) -> qml.QNode:
         raise NotImplementedError
@@ -62,7 +62,7 @@ class QNodeLayer(qml.qnn.TorchLayer):
     def __getattr__(self, name: str) -> Any:
         if name in _QNODE_ATTRIBUTES:
             return getattr(self.qnode, name)
-        return Module.__getattr__(self, name)  # type: ignore[arg-type]
+        return Module.__getattr__(self, name)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in super().__getstate__().items() if key != "_qnode"}

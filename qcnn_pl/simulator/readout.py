@@ -64,7 +64,9 @@ def _read_all(
         not isinstance(measurement.obs, _SUMS) and not measurement.diagonalizing_gates()
         for measurement in measurements
     ]
-    wires = sorted({w for m, joins in zip(measurements, shared, strict=True) if joins for w in wires_of(m)})
+    wires = sorted(
+        {w for m, joins in zip(measurements, shared, strict=True) if joins for w in wires_of(m)}
+    )
     counts = _draw(states, wires, shots, rng) if wires else np.empty(0)
 
     results = []

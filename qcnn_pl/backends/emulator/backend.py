@@ -63,7 +63,9 @@ class Emulator(ShotBackend):
         near_mean = (units.square().mul_(shots) - counts).abs_() < 0.2 * counts
         doubtful = (counts > 0) & ~((counts >= _CERTAIN_COUNTS) & near_mean)
         reference = (counts / shots).sqrt_()
-        branches = [units + reference] if rule == "paper" else [units + reference, units - reference]
+        branches = (
+            [units + reference] if rule == "paper" else [units + reference, units - reference]
+        )
         chances = torch.stack(branches, dim=1).square_().mul_(doubtful[:, None]).mul_(0.25)
         signed = draws_for(units, call).multinomial(shots, chances.flatten(1), complete=False)
         plus, minus = signed[:, : units.shape[1]], signed[:, -units.shape[1] :]

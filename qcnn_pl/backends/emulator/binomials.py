@@ -32,7 +32,9 @@ def binomials(state: np.ndarray, trials: np.ndarray, chances: np.ndarray) -> np.
 
 
 @compiled
-def multinomials(state: np.ndarray, shots: float, chances: np.ndarray, complete: bool) -> np.ndarray:
+def multinomials(
+    state: np.ndarray, shots: float, chances: np.ndarray, complete: bool
+) -> np.ndarray:
     """Split each row's shots down a binary tree of its outcomes, a level at a time."""
     rows, size = chances.shape
     counts = np.zeros((rows, size))
@@ -51,7 +53,9 @@ def multinomials(state: np.ndarray, shots: float, chances: np.ndarray, complete:
         leaves = live + 1
         for j in range(live):
             masses[leaves + j] = chances[row, places[j]]
-        masses[leaves + live] = 0.0 if complete else max(0.0, 1 - masses[leaves : leaves + live].sum())
+        masses[leaves + live] = (
+            0.0 if complete else max(0.0, 1 - masses[leaves : leaves + live].sum())
+        )
         for node in range(leaves - 1, 0, -1):
             masses[node] = masses[2 * node] + masses[2 * node + 1]
             shares[node] = masses[2 * node] / masses[node]
@@ -155,7 +159,10 @@ def _settle(block: np.ndarray, lane: int) -> None:
     trials, chance, height = block[_TRIALS + lane], block[_CHANCE + lane], block[_HEIGHT + lane]
     chance = min(chance, 1 - chance)
     if trials * chance < _SMALL_MEAN:
-        block[_CANDIDATE + lane], block[_VERDICT + lane] = _invert(height, trials, chance), _ACCEPTED
+        block[_CANDIDATE + lane], block[_VERDICT + lane] = (
+            _invert(height, trials, chance),
+            _ACCEPTED,
+        )
     else:
         under = math.log(height) <= log_mass(block[_CANDIDATE + lane], trials, chance)
         block[_VERDICT + lane] = _ACCEPTED if under else _REJECTED
@@ -175,7 +182,7 @@ def _invert(quantile: float, trials: float, chance: float) -> float:
 
 @compiled
 def log_mass(k: float, trials: float, chance: float) -> float:
-    """ln of the mass at k over the mass at the mode, in a form that keeps its digits at 10¹⁵ trials."""
+    """ln(mass at k / mass at the mode), in a form that keeps its digits at 10¹⁵ trials."""
     mode = np.floor(trials * chance + chance)
     step = k - mode
     return (

@@ -1,6 +1,7 @@
 """The emulator's samplers in plain torch, for tensors on any device."""
 
 import math
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -19,14 +20,14 @@ class TorchDraws:
         return torch.binomial(trials, chances, generator=self._generator)
 
     def multinomial(self, shots: int, chances: Tensor, complete: bool) -> Tensor:
-        """Each row's counts. Unless ``complete``, the rest of the probability is an unlisted outcome."""
+        """Each row's counts. Unless ``complete``, what probability is left goes uncounted."""
         size = chances.shape[1]
         levels = [pad(chances, (0, 2 ** register_size(size) - size))]
         while levels[0].shape[1] > 1:
             levels.insert(0, levels[0].unflatten(1, (-1, 2)).sum(dim=2))
         listed = (levels[0] > 0).to(chances) if complete else levels[0].clamp(max=1)
         counts = self.binomial(shots, listed)
-        for parents, children in zip(levels, levels[1:], strict=False):
+        for parents, children in pairwise(levels):
             left = self.binomial(counts, (children[:, 0::2] / parents).nan_to_num())
             counts = torch.stack([left, counts - left], dim=2).flatten(1)
         return counts[:, :size]

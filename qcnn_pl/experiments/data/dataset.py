@@ -22,7 +22,7 @@ MAX_CLASSES = 1000
 
 @dataclass(frozen=True)
 class Dataset:
-    """Float32 images shaped (images, channels, height, width), and labels that index ``classes``."""
+    """Float32 images (images, channels, height, width), and labels that index ``classes``."""
 
     train_images: Tensor
     train_labels: Tensor
@@ -64,7 +64,9 @@ def load_data(
     classes = classes or _classes(parts, data)
     arrays = [_as_images(part, data) for part in parts]
     if arrays[0].shape[1:] != arrays[-1].shape[1:]:
-        raise InputError(f"{parts[0].source} and {parts[1].source} hold images of different shapes.")
+        raise InputError(
+            f"{parts[0].source} and {parts[1].source} hold images of different shapes."
+        )
     labels = [_numbered(part, classes) for part in parts]
     # Sorted by class, the order no longer depends on the format.
     orders = [np.argsort(numbers, kind="stable") for numbers in labels]
@@ -72,9 +74,14 @@ def load_data(
         orders = _split(orders[0], labels[0], data)
     top = _full_scale(arrays)
     tensors = []
-    for part, order, limit in zip((0, -1), orders, (data.train_limit, data.test_limit), strict=True):
+    for part, order, limit in zip(
+        (0, -1), orders, (data.train_limit, data.test_limit), strict=True
+    ):
         chosen = order[np.sort(np.random.default_rng(0).permutation(len(order))[:limit])]
-        tensors += [normalised(arrays[part][chosen], top, data), torch.from_numpy(labels[part][chosen])]
+        tensors += [
+            normalised(arrays[part][chosen], top, data),
+            torch.from_numpy(labels[part][chosen]),
+        ]
     return Dataset(*tensors, classes)  # type: ignore[call-arg, arg-type]
 
 
@@ -92,7 +99,7 @@ def _classes(parts: list[Part], data: Data) -> list[str]:
     classes = sorted({label for part in parts for label in part.labels}, key=natural_order)
     if not 2 <= len(classes) <= MAX_CLASSES:
         raise InputError(
-            f"{data.source} has {len(classes):,} distinct labels; expected from 2 to {MAX_CLASSES:,}. "
+            f"{data.source} has {len(classes):,} labels, not from 2 to {MAX_CLASSES:,}. "
             "Check which column or folder gives the labels."
         )
     return classes
@@ -110,7 +117,9 @@ def _as_images(part: Part, data: Data) -> np.ndarray:
     if images.dtype.kind not in "biuf" or images.ndim > 4:
         raise InputError(f"{part.source} holds {images.dtype} of shape {images.shape}, not images.")
     if images.dtype.kind == "f" and not abs(images).max() <= np.finfo(np.float32).max:
-        raise InputError(f"{part.source} holds NaN or infinite pixels. Mend or remove those images.")
+        raise InputError(
+            f"{part.source} holds NaN or infinite pixels. Mend or remove those images."
+        )
     if images.ndim == 2:
         side = math.isqrt(images.shape[1])
         shape = data.shape or [1, side, side]
@@ -147,5 +156,7 @@ def _split(order: np.ndarray, labels: np.ndarray, data: Data) -> list[np.ndarray
     marks = np.ceil(np.arange(len(order) + 1) * data.test_fraction - 1e-9)
     held_out = np.diff(marks) > 0
     if held_out.all():
-        raise InputError(f"{data.source} has too few images to hold some out and train on the rest.")
+        raise InputError(
+            f"{data.source} has too few images to hold some out and train on the rest."
+        )
     return [shuffled[~held_out], shuffled[held_out]]

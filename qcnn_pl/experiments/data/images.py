@@ -53,7 +53,9 @@ def read_images(paths: list[Path], shape: Sequence[int] | None) -> np.ndarray:
     pixels = np.empty((len(paths), height, width, channels), np.uint8)
     for index, path in enumerate(paths):
         with _opened(path) as stored:
-            image = _eight_bit(ImageOps.exif_transpose(stored)).convert("RGB" if channels == 3 else "L")
+            image = _eight_bit(ImageOps.exif_transpose(stored)).convert(
+                "RGB" if channels == 3 else "L"
+            )
         if image.size != (width, height) and shape is None:
             raise InputError(
                 f"{path} is {image.height}×{image.width}, but {paths[0]} is {height}×{width}. "

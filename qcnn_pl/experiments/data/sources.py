@@ -22,7 +22,9 @@ def read_source(data: Data) -> list[Part]:
     path = Path(data.source).expanduser()
     try:
         if not path.exists():
-            raise InputError(f"{path} does not exist, and names no data set. {suggest(path.name, NAMES)}")
+            raise InputError(
+                f"{path} does not exist, and names no data set. {suggest(path.name, NAMES)}"
+            )
         return _read_folder(path, data) if path.is_dir() else _read_file(path, data)
     except OSError as error:
         raise InputError(f"Cannot read {error.filename or path}: {error.strerror}.") from error
@@ -52,7 +54,7 @@ def _read_folder(folder: Path, data: Data) -> list[Part]:
 
 
 def _train_and_test(paths: list[Path], pattern: str) -> list[Path]:
-    """The path named for training and the one named for testing or validation, if both are there."""
+    """The paths named for training and for testing or validation, if both are there."""
     train, *held_out = (
         [path for path in paths if re.fullmatch(pattern.format(word), path.stem, re.IGNORECASE)]
         for word in ("train", "test", "val(id(ation)?)?")

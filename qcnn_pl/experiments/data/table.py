@@ -35,13 +35,15 @@ def read_csv(path: Path, label_column: str | None) -> Part:
 
 
 def _rows(file: TextIO) -> Iterator[tuple[int, list[str]]]:
-    """Each line's number and cells, without blank lines, comments before the table, or empty last cells."""
+    """Each line's number and cells, less blank lines, opening comments and empty last cells."""
     skipped, first = 0, file.readline()
     while first and (not first.strip() or first.lower().startswith(("sep=", "#"))):
         skipped, first = skipped + 1, file.readline()
     # Where semicolons or tabs separate, a comma may be a decimal mark.
     delimiter = max("\t;|,", key=lambda mark: first.count(mark) * (1 if mark == "," else 3))
-    reader = csv.reader(chain([first], file), delimiter=delimiter, skipinitialspace=True, strict=True)
+    reader = csv.reader(
+        chain([first], file), delimiter=delimiter, skipinitialspace=True, strict=True
+    )
     for cells in reader:
         while cells and not cells[-1].strip():
             cells.pop()
@@ -57,7 +59,7 @@ def _read_rows(rows: Iterator[tuple[int, list[str]]], path: Path, label_column: 
     wanted = (label_column.strip().lower(),) if label_column else _LABEL_NAMES
     label = next((names.index(name) for name in wanted if name in names), None)
     has_header = label is not None or _numbers(names[1:]) is None
-    if has_header and label is None or label_column and not has_header:
+    if (has_header and label is None) or (label_column and not has_header):
         raise InputError(
             f"{path} has no column called {label_column or 'label'!r}. Set data.label_column. "
             + suggest(label_column or "label", [*first[1][:3], *first[1][-3:]])
@@ -78,7 +80,9 @@ def _read_rows(rows: Iterator[tuple[int, list[str]]], path: Path, label_column: 
         pixels = _numbers(cells)
         if pixels is None or not labels[-1]:
             bad = next((cell for cell in cells if _numbers([cell]) is None), None)
-            problem = "the label is empty" if bad is None else f"{bad[:40]!r} is not a finite number"
+            problem = (
+                "the label is empty" if bad is None else f"{bad[:40]!r} is not a finite number"
+            )
             raise InputError(f"{path}, line {line}: {problem}. Mend or remove the row.")
         images.append(pixels)
         check_size((len(images), len(pixels)), path)

@@ -1,0 +1,42 @@
+"""Checks and conversions of tensors on their way to a backend."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qcnn_pl.errors import InputError
+
+
+def as_tensor(values: Any, name: str) -> Tensor:
+    """A finite, real, detached tensor."""
+    try:
+        tensor = torch.as_tensor(values.copy() if isinstance(values, np.ndarray) else values)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"{name} must be a tensor, an array or a list of numbers: {error}"
+        ) from None
+    if tensor.is_complex():
+        raise InputError(f"{name} must be real; got {tensor.dtype}.")
+    check_finite(tensor, name)
+    return tensor.detach() if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
+
+
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().double().numpy()
+
+
+def is_finite(tensor: Tensor) -> bool:
+    # The sum is the cheap test; only its overflow calls for the full one.
+    return bool(tensor.detach().sum().isfinite() or tensor.isfinite().all())
+
+
+def check_finite(tensor: Tensor, name: str) -> None:
+    if not is_finite(tensor):
+        raise InputError(f"{name} holds NaN or infinite values, which have no quantum state.")
+
+
+def working_dtype(*tensors: Tensor) -> torch.dtype:
+    """Half precision cannot hold a cosine to within a shot, so it is widened."""
+    return torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32

@@ -1,0 +1,1 @@
+"""What a network would cost on a quantum computer. Nothing here runs a circuit."""

@@ -1,0 +1,42 @@
+"""Where the quantum count of a forward pass would fall below the classical one."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from qcnn_pl.cost.layer_cost import LayerCost
+
+_COUNTS = {
+    "paper_forward": "the paper's time",
+    "coherent_queries": "oracle queries",
+    "toffoli_with_qram": "Toffoli gates, unit-cost QRAM",
+}
+_COLUMNS = 3
+
+
+def plot_crossover(layers: Sequence[LayerCost], figure: Figure | None) -> Figure:
+    """A classical pixel costs k²·c multiply-adds. The quantum cost of a pixel is held as measured.
+
+    That ignores the growth of M and of the registers with k and c, and so flatters the quantum
+    side. Without QRAM a query reads every entry, and there is no crossing at all.
+    """
+    columns = min(len(layers), _COLUMNS)
+    rows = -(-len(layers) // columns)
+    if figure is None:
+        figure = Figure(figsize=(1.5 + 4 * columns, 0.8 + 3.6 * rows), layout="constrained")
+    sides = np.arange(1, 16)
+    for index, layer in enumerate(layers, start=1):
+        axis = figure.add_subplot(rows, columns, index)
+        for field, label in _COUNTS.items():
+            if (count := getattr(layer, field)) is not None:
+                axis.semilogy(sides, count / layer.pixels / sides**2, label=label)
+        axis.semilogy(sides, layer.dimension / sides**2, "k--", label="this layer's patch length")
+        axis.set(
+            xlabel="kernel side k", ylabel="input channels c", title=layer.name.replace("$", r"\$")
+        )
+        axis.set_ylim(bottom=1)
+        if index == 1:
+            axis.legend(fontsize=8)
+    figure.suptitle("Above a line, that count is below the classical k²·c per pixel", fontsize=11)
+    return figure

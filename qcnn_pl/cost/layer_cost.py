@@ -1,0 +1,158 @@
+"""The cost of one layer, from what it was observed to compute."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from itertools import islice
+from statistics import fmean
+from typing import Any
+
+from qcnn_pl import precision
+from qcnn_pl.cost.counts import backward_cost, forward_cost
+from qcnn_pl.cost.hardware import estimation_gates
+from qcnn_pl.cost.matrices import kappa, mu
+from qcnn_pl.cost.observation import Observation
+from qcnn_pl.ledger import Cost
+
+#: μ and κ are averaged over this many (image, group) matrices.
+MATRICES = 16
+
+
+@dataclass(frozen=True)
+class LayerCost:
+    """One call of a layer: ``forward`` and ``backward`` for the batch, the rest for one image.
+
+    A figure is ``None`` where its effect is off, or its matrix is zero.
+
+    Attributes:
+        name: The layer's path in the model.
+        forward: What the ledger counts: exact for the first layer, else an upper bound.
+        backward: An upper bound on what the ledger counts.
+        pixels: Output pixels, H'W'D'.
+        dimension: The length of a patch, HWD.
+        largest_norms: M, the largest ‖A_p‖‖F_q‖, averaged over images.
+        mean_activation: E[f].
+        amplification: √(C / E[f]).
+        mu_patches: μ(A).
+        mu_upstream: μ(G).
+        mu_kernels: μ(F).
+        kappa_kernel_gradient: κ(AᵀG).
+        kappa_input_gradient: κ(GFᵀ).
+        classical_forward: Multiply-adds.
+        classical_backward: Multiply-adds.
+        paper_forward: σ·H'W'D' · M√C / (ε√E[f]).
+        paper_backward: ((μ(A) + μ(G))·κ(AᵀG) + (μ(G) + μ(F))·κ(GFᵀ)) · ln(1/δ) / δ².
+        inspired_forward: H'W'D' · M²C / (ε²·E[f]), for the quantum-inspired algorithm.
+        coherent_queries: Oracle queries of the coherent circuit, with its constants.
+        toffoli_with_qram: Toffoli gates of that circuit, if a query costs one.
+        t_with_qram: Its T gates.
+        toffoli_without_qram: Toffoli gates if the data are loaded from lookup tables.
+        t_without_qram: Its T gates.
+    """
+
+    name: str
+    forward: Cost
+    backward: Cost
+    pixels: int
+    dimension: int
+    largest_norms: float
+    mean_activation: float
+    classical_forward: int
+    classical_backward: int
+    amplification: float | None = None
+    mu_patches: float | None = None
+    mu_upstream: float | None = None
+    mu_kernels: float | None = None
+    kappa_kernel_gradient: float | None = None
+    kappa_input_gradient: float | None = None
+    paper_forward: float | None = None
+    paper_backward: float | None = None
+    inspired_forward: float | None = None
+    coherent_queries: float | None = None
+    toffoli_with_qram: float | None = None
+    t_with_qram: float | None = None
+    toffoli_without_qram: float | None = None
+    t_without_qram: float | None = None
+
+
+def layer_cost(seen: Observation, threshold: float) -> LayerCost:
+    pixels, dimension = seen.maps[0].numel(), seen.convolution.dimension
+    largest_norms = float(seen.convolution.largest_scales.mean())
+    mean_activation = float(seen.maps.double().mean())
+    gradients = (seen.upstream is not None) * (
+        seen.layer.weight.requires_grad + seen.needs_input_gradient
+    )
+    return LayerCost(
+        seen.name,
+        forward_cost(seen),
+        backward_cost(seen),
+        pixels,
+        dimension,
+        largest_norms,
+        mean_activation,
+        classical_forward=pixels * dimension,
+        classical_backward=pixels * dimension * gradients,
+        **_forward_times(seen, largest_norms, mean_activation),
+        **_backward_times(seen, threshold),
+    )
+
+
+def _forward_times(
+    seen: Observation, largest_norms: float, mean_activation: float
+) -> dict[str, Any]:
+    settings, dimension = seen.layer.settings, seen.convolution.dimension
+    if not mean_activation:
+        return {}
+    amplification = math.sqrt((settings.cap or float(seen.maps.max())) / mean_activation)
+    if not settings.estimates:
+        return {"amplification": amplification}
+    failure_probability = settings.failure_probability
+    epsilon = settings.epsilon or precision.hadamard_error(
+        settings.hadamard_shots, failure_probability
+    )
+    _, groups, kernels, patches = seen.maps.shape
+    pixels = groups * kernels * patches
+    preparations = (settings.draws(pixels) or pixels) * amplification
+    bits = precision.phase_bits(epsilon)
+    runs = preparations * precision.median_copies(failure_probability)
+    figures = {
+        "amplification": amplification,
+        "paper_forward": preparations * largest_norms / epsilon,
+        "inspired_forward": pixels * (amplification * largest_norms / epsilon) ** 2,
+        "coherent_queries": runs * (precision.amplitude_queries(bits) - 1) + preparations,
+    }
+    for suffix, unit_cost in (("with_qram", True), ("without_qram", False)):
+        gates = estimation_gates(
+            groups * patches, groups * kernels, dimension, bits, epsilon, unit_cost
+        )
+        figures |= {f"toffoli_{suffix}": runs * gates.toffoli, f"t_{suffix}": runs * gates.t}
+    return figures
+
+
+def _backward_times(seen: Observation, threshold: float) -> dict[str, Any]:
+    convolution, delta = seen.convolution, seen.layer.settings.delta
+    samples = defaultdict(list)
+    for image, group in islice(convolution.images_and_groups(), MATRICES):
+        patches, kernels = convolution.patch_matrix(image, group), convolution.kernels[group]
+        values = {"mu_patches": mu(patches), "mu_kernels": mu(kernels.T)}
+        if seen.upstream is not None:
+            upstream = seen.upstream[image, group].T
+            values["mu_upstream"] = mu(upstream)
+            values["kappa_kernel_gradient"] = kappa(patches.T @ upstream, threshold)
+            if seen.needs_input_gradient:
+                values["kappa_input_gradient"] = kappa(upstream @ kernels, threshold)
+        for name, value in values.items():
+            if value is not None:
+                samples[name].append(value)
+    means = {name: fmean(values) for name, values in samples.items()}
+    terms = [
+        (means[factor] + means["mu_upstream"]) * means[condition]
+        for factor, condition in (
+            ("mu_patches", "kappa_kernel_gradient"),
+            ("mu_kernels", "kappa_input_gradient"),
+        )
+        if condition in means
+    ]
+    if terms and delta is not None:
+        means["paper_backward"] = sum(terms) * math.log(1 / delta) / delta**2
+    return means

@@ -1,0 +1,94 @@
+"""The activations and gradients that each quantum layer meets in one exact pass."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from qcnn_pl.errors import InputError
+from qcnn_pl.nn.activation import pool
+from qcnn_pl.nn.conv import QuantumConv
+from qcnn_pl.nn.geometry import Geometry
+from qcnn_pl.nn.operands import Convolution
+from qcnn_pl.nn.surgery import exact_copy
+
+
+@dataclass
+class Observation:
+    """One call of a layer.
+
+    Attributes:
+        layer: The user's own layer, with its settings.
+        maps: f(Y), shaped (images, groups, kernels, patches).
+        upstream: G in the same shape, or ``None`` where no gradient came.
+        is_first: Whether no shot came before it, so that a real pass sees the same input.
+    """
+
+    name: str
+    layer: QuantumConv
+    convolution: Convolution
+    maps: Tensor
+    upstream: Tensor | None
+    needs_input_gradient: bool
+    is_first: bool
+
+
+def observe(
+    model: nn.Module, inputs: Tensor, loss: Callable[[Any], Tensor] | None = None
+) -> list[Observation]:
+    """Run a copy of the model with its effects off; backward too, if a loss is given."""
+    exact = exact_copy(model)
+    calls: list[tuple[str, QuantumConv, Tensor, Tensor]] = []
+    for name, layer in exact.named_modules():
+        if isinstance(layer, QuantumConv):
+
+            def record(layer: Any, arguments: Any, output: Tensor, name: str = name) -> Tensor:
+                calls.append((name, layer, arguments[0].clone(), output))
+                return output.clone()  # An in-place activation must not alter the record.
+
+            layer.register_forward_hook(record)
+    with torch.random.fork_rng(devices=[]), torch.set_grad_enabled(loss is not None):
+        outputs = exact(inputs)
+        watched = [output for *_, output in calls if output.requires_grad]
+        gradients = {}
+        if loss is not None and watched:
+            found = torch.autograd.grad(loss(outputs), watched, allow_unused=True)
+            gradients = dict(zip(watched, found, strict=True))
+    if calls and not calls[0][2].numel():
+        raise InputError("inputs must hold at least one image.")
+
+    observations = []
+    for index, (name, layer, received, output) in enumerate(calls):
+        images, weight = (tensor.detach() for tensor in layer._as_images(received))
+        convolution = Convolution(images, weight, Geometry.of(layer))
+        maps, upstream = _maps_and_upstream(layer, convolution, gradients.get(output))
+        original: Any = model.get_submodule(name)
+        observations.append(
+            Observation(
+                name or type(layer).__name__,
+                original,
+                convolution,
+                convolution.by_group(maps),
+                None if upstream is None else convolution.by_group(upstream),
+                received.requires_grad,
+                is_first=index == 0,
+            )
+        )
+    return observations
+
+
+def _maps_and_upstream(
+    layer: QuantumConv, convolution: Convolution, output_gradient: Tensor | None
+) -> tuple[Tensor, Tensor | None]:
+    """Repeat the layer's last steps, to carry a gradient back through them to G."""
+    size = convolution.geometry.output_size(convolution.images)
+    with torch.enable_grad():
+        pixels = convolution.exact().flatten(1, 2).unflatten(2, size).requires_grad_()
+        maps = layer._activate(pixels)
+        if output_gradient is None:
+            return maps.detach(), None
+        pooled = pool(maps, layer.settings, layer.axes)
+        (upstream,) = torch.autograd.grad(pooled, pixels, output_gradient.reshape(pooled.shape))
+    return maps.detach(), upstream
