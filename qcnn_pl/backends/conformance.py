@@ -62,7 +62,10 @@ def _cosines(backend: Backend, rows: Any, kernel: Any, settings: Settings | None
         is_gaussian = isinstance(backend, Gaussian)
         options = {"epsilon": 0.5 / math.sqrt(_SHOTS)} if is_gaussian else {"shots": _SHOTS}
         settings = Settings().updated(options)
-    units = (torch.nn.functional.normalize(torch.tensor(x).double()) for x in (rows, [kernel]))
+    units = (
+        torch.nn.functional.normalize(torch.atleast_2d(torch.as_tensor(x).double()))
+        for x in (rows, kernel)
+    )
     return backend.inner_products(MatrixPairs(*units), settings, Call("check", backend)).flatten()
 
 
@@ -140,7 +143,7 @@ def _noise(backend: Backend) -> tuple[bool | None, str]:
 def _speed(backend: Backend) -> tuple[None, str]:
     circuits = 4
     while True:
-        rows = torch.rand(circuits, 16).tolist()
+        rows = torch.rand(circuits, 16)
         started = time.perf_counter()
         _cosines(backend, rows, rows[0])
         seconds = time.perf_counter() - started

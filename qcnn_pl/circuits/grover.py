@@ -22,6 +22,7 @@ class GroverPower(qml.operation.Operation):
     num_params = 1
     ndim_params = (2,)
     grad_method = None
+    keeps_real = True
 
     def __init__(
         self, states: np.ndarray, wires: Any, power: int, controlled: bool, id: str | None = None

@@ -16,6 +16,7 @@ class MultiplexedRY(qml.operation.Operation):
     num_params = 1
     ndim_params = (1,)
     grad_method = None
+    keeps_real = True
 
     @staticmethod
     def compute_matrix(angles: np.ndarray) -> np.ndarray:

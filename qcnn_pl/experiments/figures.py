@@ -45,7 +45,8 @@ def training_picture(
 ) -> Figure:
     """The curves, beside some held-out images and their maps from the first quantum layer."""
     figure = Figure(figsize=(11, 4), layout="constrained")
-    left, right = (figure.add_subfigure(half) for half in figure.add_gridspec(1, 2))
+    halves = figure.add_gridspec(1, 2)
+    left, right = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     _draw_curves(left.subplots(), curves)
     images = data.test_images[spread(len(data.test_labels), 4)]
     if (first := _first_quantum(network, images)) is None:

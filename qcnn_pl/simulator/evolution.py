@@ -14,7 +14,7 @@ def final_state(circuit: qml.tape.QuantumScript) -> tuple[np.ndarray, bool]:
     state = _initial_state(preparation, len(circuit.wires))
     batched = preparation is not None and preparation.batch_size is not None
     for operation in operations:
-        state = _apply(operation, state, batched)
+        state = apply(operation, state, batched)
         batched = batched or operation.batch_size is not None
     return state, batched
 
@@ -34,12 +34,17 @@ def _initial_state(preparation: qml.operation.Operator | None, wires: int) -> np
     return create_initial_state(range(wires), preparation).astype(complex)
 
 
-def _apply(operation: qml.operation.Operator, state: np.ndarray, batched: bool) -> np.ndarray:
+def apply(operation: qml.operation.Operator, state: np.ndarray, batched: bool) -> np.ndarray:
+    """One gate. An operator whose own rule takes real states says so with ``keeps_real``."""
     if len(operation.wires) == 1 and operation.batch_size is None and operation.has_matrix:
         matrix = operation.matrix()
-        below = 2 ** (state.ndim - batched - 1 - operation.wires[0])
-        # BLAS beats PennyLane's einsum once the rows are long enough to pay for the call.
-        if below >= 8:
-            matrix = matrix if matrix.imag.any() else matrix.real
-            return (matrix @ state.reshape(-1, 2, below)).reshape(state.shape)
+        matrix = matrix if matrix.imag.any() else matrix.real
+        pairs = state.reshape(-1, 2, 2 ** (state.ndim - batched - 1 - operation.wires[0]))
+        # BLAS is the faster once the rows are long enough to pay for a call on each.
+        if pairs.shape[2] >= 8:
+            return (matrix @ pairs).reshape(state.shape)
+        return (matrix[:, :1] * pairs[:, :1] + matrix[:, 1:] * pairs[:, 1:]).reshape(state.shape)
+    # PennyLane's rules may cast a gate to the state's type, which would drop its imaginary part.
+    if not getattr(operation, "keeps_real", False):
+        state = state.astype(complex, copy=False)
     return apply_operation(operation, state, is_state_batched=batched)

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-from pennylane.devices.qubit import apply_operation
 from pennylane.measurements import CountsMP, ExpectationMP, ProbabilityMP, VarianceMP
+
+from qcnn_pl.simulator.evolution import apply
 
 _SUMS = (qml.ops.Sum, qml.ops.LinearCombination)
 
@@ -56,7 +57,7 @@ def _read_all(
     def read_rotated(measurement: Any) -> Any:
         rotated = states
         for gate in measurement.diagonalizing_gates():
-            rotated = apply_operation(gate, rotated, is_state_batched=True)
+            rotated = apply(gate, rotated, batched=True)
         return _statistic(measurement, _draw(rotated, wires_of(measurement), shots, rng), shots)
 
     # Measurements in the computational basis share their shots, as they would on hardware.

@@ -1,0 +1,108 @@
+"""The emulator's samplers against SciPy's laws, on the CPU and on a GPU."""
+
+import laws
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from statistics_checks import fits, has_variance
+
+from qcnn_pl.backends.emulator.binomials import log_mass, mass_bounds
+from qcnn_pl.backends.emulator.compiled_draws import CompiledDraws
+from qcnn_pl.backends.emulator.torch_draws import TorchDraws
+
+NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+SAMPLES = 200_000
+
+
+@pytest.fixture(params=["compiled", "cpu", pytest.param("cuda", marks=NO_GPU)])
+def kit(request):
+    """Samplers, and a way to make tensors for them."""
+    device = request.param.replace("compiled", "cpu")
+    draws = TorchDraws(torch.Generator(device).manual_seed(0))
+    draws = CompiledDraws(np.random.default_rng(0)) if request.param == "compiled" else draws
+    return draws, lambda values: torch.tensor(np.array(values), dtype=torch.float64, device=device)
+
+
+def tally(values, size):
+    return np.bincount(values.long().cpu().numpy(), minlength=size)
+
+
+@pytest.mark.parametrize(
+    ("trials", "chance"),
+    [
+        (1, 0.3),
+        (7, 0.0),
+        (7, 1.0),
+        (20, 0.5),
+        (185, 0.97),
+        (185, 0.06),
+        (18445, 0.3),
+        (10**6, 2e-7),
+        (10**6, 3e-5),
+    ],
+)
+def test_binomials(kit, trials, chance):
+    draws, tensor = kit
+    counts = draws.binomial(trials, tensor([chance] * SAMPLES))
+    assert fits(tally(counts, trials + 1), stats.binom.pmf(np.arange(trials + 1), trials, chance))
+
+
+def test_a_rounded_gaussian_would_fail_that_test():
+    counts = np.random.default_rng(0).normal(185 * 0.06, (185 * 0.06 * 0.94) ** 0.5, SAMPLES)
+    law = stats.binom.pmf(np.arange(186), 185, 0.06)
+    assert not fits(np.bincount(counts.round().clip(0).astype(int), minlength=186), law)
+
+
+def test_binomials_keep_their_variance_at_the_most_shots_allowed():
+    counts = CompiledDraws(np.random.default_rng(0)).binomial(
+        10**15, torch.full((SAMPLES,), 0.3).double()
+    )
+    assert has_variance(counts.numpy(), 10**15 * 0.21)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_bounds_on_the_binomial_mass_hold(seed):
+    rng = np.random.default_rng(seed)
+    chance = 0.5 * 10 ** rng.uniform(-3, 0)
+    trials = np.ceil(10 ** rng.uniform(1, 4) / chance)
+    mode, variance = np.floor((trials + 1) * chance), trials * chance * (1 - chance)
+    for k in np.arange(max(0, mode - 300), min(trials, mode + 300)):
+        exact = np.diff(stats.binom.logpmf([mode, k], trials, chance))[0]
+        lower, inverse_upper = mass_bounds(abs(k - mode), variance)
+        assert log_mass(k, trials, chance) == pytest.approx(exact, abs=1e-6)
+        assert lower <= np.exp(exact) * (1 + 1e-6)
+        assert np.exp(exact) * inverse_upper <= 1 + 1e-6
+
+
+@pytest.mark.parametrize("complete", [True, False])
+def test_multinomials(kit, complete):
+    draws, tensor = kit
+    chances = np.array([0.1, 0.0, 0.35, 0.05, 0.0]) * (2 if complete else 1)
+    counts = draws.multinomial(4, tensor([chances] * 50_000), complete)
+    outcomes = list(np.ndindex(5, 5, 5))
+    rest = 1e-300 if complete else 0.5
+    law = [
+        stats.multinomial.pmf([*n, 4 - sum(n)], 4, [*chances[[0, 2, 3]], rest]) for n in outcomes
+    ]
+    assert not counts[:, [1, 4]].any()
+    assert fits(tally(counts[:, [0, 2, 3]] @ tensor([25, 5, 1]), 125), law)
+
+
+@pytest.mark.parametrize(
+    ("cos", "bits", "copies"),
+    [(0.3, 4, 1), (-0.99, 4, 3), (0.97, 3, 7), (0.1, 9, 7), (0, 5, 3), (1, 5, 3)],
+)
+def test_medians_of_phase_estimation(kit, cos, bits, copies):
+    draws, tensor = kit
+    peak = 2**bits * np.arcsin(np.sqrt((1 + cos) / 2)) / np.pi
+    medians = draws.median_outcomes(tensor([peak] * 50_000), bits, copies)
+    assert fits(tally(medians, 2 ** (bits - 1) + 1), laws.median_law(cos, bits, copies))
+
+
+def test_one_draw_sees_a_pixel_in_proportion_to_its_value(kit):
+    draws, tensor = kit
+    values = np.array([0, 1e-3, 2, 0, 5, 0.01, 0.01, 0])
+    seen = draws.seen(tensor([0 * values] + [values] * 50_000), 1)
+    assert not seen[0].any()
+    assert fits(seen.sum(dim=0).cpu().numpy(), values / values.sum())

@@ -1,0 +1,192 @@
+import math
+from pathlib import Path
+
+import numpy as np
+import pennylane as qml
+import pytest
+import torch
+from statistics_checks import has_variance
+
+import qcnn_pl as qc
+from qcnn_pl.backends.conformance import check_backend
+from qcnn_pl.backends.registry import shipped_profiles
+
+PLUGINS = ("braket.local.qubit", "cirq.simulator", "qiskit.aer", "qulacs.simulator")
+SHIPPED = [
+    pytest.param(name, marks=[pytest.mark.plugin] * (name in PLUGINS))
+    for name in shipped_profiles()
+]
+
+
+def profile(text, encoding="utf-8"):
+    Path("mine.toml").write_bytes(text.encode(encoding))
+    return "mine.toml"
+
+
+def failures(backend):
+    return [check.name for check in check_backend(backend) if check.passed is False]
+
+
+@pytest.mark.parametrize("name", SHIPPED)
+def test_every_shipped_profile_conforms(name):
+    assert failures(name) == []
+
+
+@pytest.mark.parametrize("name", SHIPPED)
+def test_every_shipped_profile_takes_a_training_step(name):
+    layer = qc.QuantumConv2d(1, 2, 2, backend=name, epsilon=0.02, sigma=200, delta=0.02)
+    torch.nn.init.constant_(layer.bias, 2.0)
+    exact, image = qc.to_classical(layer), torch.rand(1, 1, 3, 3)
+    for model in (layer, exact):
+        model(image).sum().backward()
+    # Five deviations of the Gaussian model, which is the noisiest.
+    assert 0 < (layer.weight.grad - exact.weight.grad).abs().max() < 0.1 * exact.weight.grad.norm()
+
+
+@pytest.mark.parametrize(
+    "name", [p for p in SHIPPED if p.values[0] in (*PLUGINS, "lightning.qubit")]
+)
+def test_other_devices_run_the_product_circuit(name):
+    layer = qc.QuantumConv1d(
+        1, 1, 2, backend=name, epsilon=None, sigma=None, product="circuit", delta=0.2
+    )
+    torch.nn.init.constant_(layer.bias, 5.0)
+    layer(torch.tensor([[1.0, -3.0, 1.0]])).mul(torch.tensor([1.0, -1.0])).sum().backward()
+    assert (layer.weight.grad - torch.tensor([4.0, -4.0])).abs().max() < 0.2 * 32**0.5
+
+
+class Faulty(qml.devices.DefaultQubit):
+    def __init__(self, fault):
+        super().__init__(seed=0)
+        self.fault = fault
+
+    def execute(self, circuits, execution_config=None):
+        return tuple(self.fault(tape) for tape in circuits)
+
+
+def honest(tape, seed=None, **changes):
+    seed = int(torch.randint(2**31, ())) if seed is None else seed
+    return qml.device("default.qubit", seed=seed).execute(tape.copy(**changes))
+
+
+def reversed_bits(tape):
+    measurement = tape.measurements[0]
+    return honest(
+        tape, measurements=[measurement if measurement.obs else qml.probs(measurement.wires[::-1])]
+    )
+
+
+@pytest.mark.parametrize(
+    ("fault", "caught_by"),
+    [
+        (lambda tape: honest(tape, operations=[*tape.operations, qml.X(0)]), "signs"),
+        (reversed_bits, "bit order"),
+        (lambda tape: honest(tape, shots=max(1, tape.shots.total_shots // 4)), "variance"),
+        (lambda tape: honest(tape, seed=1), "fresh noise"),
+        (lambda tape: honest(tape, shots=None), "signs"),
+    ],
+)
+def test_conformance_catches_a_faulty_device(fault, caught_by):
+    assert caught_by in failures(Faulty(fault))
+
+
+def test_conformance_catches_wrong_seeding():
+    assert failures(profile('device = "default.qubit"\nseeding = "numpy"')) == []
+    assert failures(profile('device = "qcnn.qubit"\nseeding = "numpy"')) == ["seeding"]
+
+
+def test_readout_error_scales_the_cosine():
+    backend = profile('device = "default.mixed"\n[noise]\nreadout = 0.1')
+    found = qc.inner_product([0.6, 0.8], [1.0, 0.0], shots=200_000, backend=backend)
+    assert abs(found - 0.6 * (1 - 2 * 0.1)) < 5 / math.sqrt(200_000)
+
+
+@pytest.mark.parametrize("channel", ["depolarizing", "amplitude_damping", "phase_damping"])
+def test_gate_noise_reaches_the_gates_that_load_the_state(channel):
+    vector = torch.nn.functional.normalize(torch.randn(8), dim=0)
+    backend = qc.load_backend("default.mixed", noise={channel: 0.02})
+    # Noise on the last Hadamard gate alone could take off 0.03 at most.
+    assert qc.inner_product(vector, vector, shots=20_000, backend=backend) < 0.92
+
+
+def test_shots_past_a_jobs_limit_are_split_and_merged():
+    device = qml.device("default.qubit", seed=0)
+    backend = qc.load_backend(device, max_shots_per_job=20)
+    with qml.Tracker(device) as tracker:
+        found = qc.inner_product([[1.0, 0.0]] * 150, [0.0, 1.0], shots=50, backend=backend)
+    assert max(tracker.history["shots"]) == 20
+    assert tracker.totals["shots"] == 150 * 50
+    assert has_variance(found.numpy(), 1 / 50)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: "reference.qubit",
+        lambda: qml.device("default.qubit", wires=["c", "a", "b", "spare"], seed=0),
+        lambda: qml.device("lightning.qubit", wires=6, seed=0),
+        lambda: Path(profile('device = "default.qubit"\nloading = "gates"')),
+        lambda: profile('device = "qcnn.qubit"\r\nmax_shots_per_call = 1e9\r\n', "utf-8-sig"),
+        lambda: profile('device = "qcnn.qubit"', "utf-16"),
+    ],
+)
+def test_names_objects_and_files_all_work(make):
+    state = np.random.get_state()[1].copy()
+    assert qc.inner_product([1.0, -2, 2], [-1.0, 2, -2], backend=make()) == pytest.approx(-9)
+    assert (np.random.get_state()[1] == state).all()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('device = "default.qubit"\nmax_wire = 3', "Did you mean 'max_wires'"),
+        ('device = "default.qubit"\nloading = "gate"', "Did you mean 'gates'"),
+        ('device = "default.mixed"\n[noise]\ndepolarising = 0.1', "Did you mean 'depolarizing'"),
+        ('device = "default.mixed"\n[noise]\nreadout = 2', "noise.readout"),
+        ('device = "default.qubit"\n[noise]\nreadout = 0.1', "noise channels.*default.mixed"),
+        ('device = "emulator"\n[noise]\nreadout = 0.1', "no gates"),
+        ('device = "default.qubit"\n[options]\ncolour = 1', r"Check \[options\]"),
+        ('device = "default.qubit"\n[options]\nshots = 1', "set for each job"),
+        ('device = "default.qubit"\n[options]\nx = {call = "os.system"}', "must be a string"),
+        ('device = "os:system"', "No backend or installed device"),
+        ('device = "acme.qpu"\npackage = "pennylane-acme"', 'pip install "pennylane-acme"'),
+        ('format = 2\ndevice = "default.qubit"', "Upgrade qcnn_pl"),
+        ("max_wires = 3", "device: this key is required"),
+        ("device = ", "not valid TOML"),
+        pytest.param("#" * 2**21, "over 1 MiB", id="huge"),
+    ],
+)
+def test_a_bad_profile_gives_one_clear_error(text, message):
+    with pytest.raises(qc.InputError, match=message):
+        qc.load_backend(profile(text))
+
+
+@pytest.mark.parametrize(
+    ("backend", "message"),
+    [
+        ("defualt.qubit", "Did you mean 'default.qubit'"),
+        ("default.tensor", "cannot take shots"),
+        ("absent.toml", "Cannot read"),
+        (3, "backend must be"),
+    ],
+)
+def test_a_bad_backend_gives_one_clear_error(backend, message):
+    with pytest.raises(qc.InputError, match=message):
+        qc.QuantumConv2d(1, 1, 1, backend=backend)
+
+
+def test_a_missing_plugin_gives_its_install_command(monkeypatch):
+    monkeypatch.delitem(qml.plugin_devices, "qiskit.aer", raising=False)
+    with pytest.raises(qc.InputError, match='pip install "pennylane-qiskit"'):
+        qc.load_backend("qiskit.aer")
+
+
+def test_a_circuit_too_wide_names_its_qubits_and_an_epsilon_that_fits():
+    backend, vector = qc.load_backend("qcnn.qubit", max_wires=9), torch.ones(8)
+    with pytest.raises(qc.InputError, match=r"needs 13 qubits.*epsilon=0.11 would fit"):
+        qc.inner_product(vector, vector, backend=backend, estimator="amplitude", epsilon=0.01)
+    assert (
+        qc.inner_product(vector, vector, backend=backend, estimator="amplitude", epsilon=0.11) == 8
+    )
+    with pytest.raises(qc.InputError, match="needs 4 qubits, over the 2"):
+        qc.tomography(vector, backend=qml.device("default.qubit", wires=2))

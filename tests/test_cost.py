@@ -1,0 +1,115 @@
+import json
+import math
+
+import pennylane as qml
+import pytest
+import torch
+from torch import nn
+
+import qcnn_pl as qc
+from qcnn_pl.cost.matrices import kappa, mu
+
+
+def within(spent, bound):
+    return all(getattr(spent, name) <= getattr(bound, name) for name in vars(bound))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"estimator": "amplitude"},
+        {"estimator": "mle", "epsilon": 0.03},
+        {"estimator": "l2_sampling"},
+        {"allocation": "norm", "backward_sigma": 0.5},
+        {"product": "circuit", "eta": 0.1},
+        {"epsilon": None, "delta": None, "backward_sigma": 2.0},
+    ],
+    ids=str,
+)
+def test_predictions_equal_the_first_forward_pass_and_bound_the_rest(options):
+    first = qc.QuantumConv2d(
+        2, 4, 2, groups=2, padding=1, backend="emulator", pool="avg", **options
+    )
+    model = nn.Sequential(
+        first, nn.ReLU(inplace=True), qc.QuantumConv2d(4, 2, 2, backend="emulator", **options)
+    )
+    nn.init.constant_(first.bias, -0.01)
+    images = torch.randn(3, 2, 7, 7)
+    images[0], images[1, :, :4] = 0, 0
+    estimate = qc.estimate_cost(model, images)
+    with qc.track(model) as forward:
+        loss = model(images).square().sum()
+    with qc.track(model) as backward:
+        loss.backward()
+    assert estimate.layers[0].forward == forward.by_layer["0"]
+    assert within(forward.by_layer["2"], estimate.layers[1].forward)
+    assert within(backward.total, estimate.backward)
+    assert "product" in options or estimate.backward.shots <= 2 * backward.shots
+
+
+def test_it_runs_no_circuit_and_leaves_the_model_alone():
+    device = qml.device("default.qubit", seed=0)
+    model = nn.Sequential(
+        qc.QuantumConv1d(1, 2, 2, backend=device), nn.BatchNorm1d(2), nn.Flatten()
+    )
+    with qml.Tracker(device) as tracker, qc.track() as ledger:
+        estimate = qc.estimate_cost(model, torch.randn(3, 1, 5), torch.tensor([0, 1, 2]))
+    assert not tracker.totals
+    assert not ledger.entries
+    assert model[0].weight.grad is None
+    assert model[1].num_batches_tracked == 0
+    assert json.loads(json.dumps(estimate.to_dict(), allow_nan=False))["layers"][0]["name"] == "0"
+    assert len(estimate.plot().axes) == 1
+
+
+def test_the_papers_formulas_on_a_layer_worked_by_hand():
+    layer = qc.QuantumConv2d(1, 1, 2, bias=False, epsilon=0.1, sigma=0.5, cap=16.0, delta=0.1)
+    nn.init.ones_(layer.weight)
+    estimate = qc.estimate_cost(layer, torch.ones(1, 1, 3, 3, requires_grad=True))
+    (cost,) = estimate.layers
+    # Four pixels of 4, M = 2·2, two draws, and every matrix has rank one.
+    assert (cost.largest_norms, cost.mean_activation, cost.amplification) == (4, 4, 2)
+    assert (cost.classical_forward, cost.classical_backward) == (16, 32)
+    assert cost.paper_forward == pytest.approx(2 * 4 * 2 / 0.1)
+    assert cost.inspired_forward == pytest.approx(4 * 4**2 * 4 / 0.1**2)
+    assert cost.paper_backward == pytest.approx(4 * math.log(10) / 0.1**2)
+    assert cost.coherent_queries == 2 * 2 * (1 + 7 * 2 * 63)
+    assert cost.coherent_queries < cost.toffoli_with_qram < cost.toffoli_without_qram
+    assert str(estimate).count("no advantage") == 2
+
+
+def test_an_advantage_in_the_formula_is_not_called_one_in_gates():
+    layer = qc.QuantumConv2d(64, 1, 4, bias=False, epsilon=0.2, sigma=1, cap=1.0)
+    nn.init.constant_(layer.weight, 1 / 1024)
+    verdict = qc.estimate_cost(layer, torch.full((1, 64, 4, 4), 0.5)).verdicts[0]
+    assert "an advantage in the paper's formula, but no advantage in gates" in verdict
+
+
+def test_a_dead_layer_has_no_running_time():
+    layer = qc.QuantumConv2d(1, 1, 2, bias=False)
+    estimate = qc.estimate_cost(layer, torch.zeros(1, 1, 3, 3))
+    assert estimate.layers[0].paper_forward is estimate.layers[0].mu_patches is None
+    assert estimate.forward == qc.Cost()
+
+
+def test_mu_on_known_matrices():
+    hadamard = torch.tensor([[1.0, 1], [1, -1]])
+    assert mu(torch.eye(9)) == pytest.approx(1)
+    assert mu(torch.ones(4, 7)) == pytest.approx(1)
+    assert mu(torch.kron(hadamard, hadamard)) == pytest.approx(2)
+    assert mu(torch.block_diag(hadamard, hadamard, hadamard)) == pytest.approx(2**0.5)
+    matrix = torch.randn(6, 4)
+    assert mu(1000 * matrix) == pytest.approx(mu(matrix))
+
+
+def test_kappa_on_known_matrices():
+    matrix = torch.diag(torch.tensor([8.0, -2.0, 0.01, 0.0]))
+    assert kappa(matrix, threshold=0.01) == pytest.approx(4)
+    assert kappa(matrix, threshold=1e-4) == pytest.approx(800)
+    assert kappa(0 * matrix, threshold=0.01) is None
+
+
+def test_a_classical_model_is_sent_to_convert():
+    with pytest.raises(qc.InputError, match=r"qc\.convert"):
+        qc.estimate_cost(nn.Conv2d(1, 1, 1), torch.ones(1, 1, 2, 2))
