@@ -65,17 +65,19 @@ def median_copies(failure_probability: float, success: float = _AMPLITUDE_SUCCES
 def mle_schedule(epsilon: float, failure_probability: float) -> MleSchedule:
     """The cheapest schedule of powers 0, 1, 2, 4, … that reaches ε.
 
-    A shot at power k carries the information of (2k + 1)² Hadamard shots. Both constants are
-    empirical: twice Hoeffding's information covers the angles at which a deep circuit says
-    little, and the floor on shots keeps the likelihood's peak on the right fringe.
+    A shot at power k carries the information of (2k + 1)² Hadamard shots. But where the deepest
+    circuit's fringe turns, it cannot tell θ from its mirror image, and the shallower ones must.
+    Both constants come from measuring the worst such angle: eight times Hoeffding's information,
+    and a floor on the shots. Powers 0 and 1 alone never do better than power 0.
     """
     plain_shots = hadamard_shots(epsilon, failure_probability)
     floor = math.ceil(12 * math.log(2 / failure_probability))
     schedules = [MleSchedule((0,), plain_shots)]
+    powers: tuple[int, ...] = (0, 1)
     while schedules[-1].shots > floor:
-        powers = (*schedules[-1].powers, max(1, 2 * schedules[-1].powers[-1]))
+        powers = (*powers, 2 * powers[-1])
         information = sum((2 * power + 1) ** 2 for power in powers)
-        schedules.append(MleSchedule(powers, max(floor, math.ceil(2 * plain_shots / information))))
+        schedules.append(MleSchedule(powers, max(floor, math.ceil(8 * plain_shots / information))))
     return min(schedules, key=lambda schedule: schedule.queries)
 
 

@@ -19,7 +19,7 @@ def within(spent, bound):
     [
         {},
         {"estimator": "amplitude"},
-        {"estimator": "mle", "epsilon": 0.03},
+        {"estimator": "mle", "epsilon": 0.02},
         {"estimator": "l2_sampling"},
         {"allocation": "norm", "backward_sigma": 0.5},
         {"product": "circuit", "eta": 0.1},

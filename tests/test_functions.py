@@ -27,7 +27,7 @@ def test_estimates_are_within_epsilon_at_the_stated_rate(estimator):
     assert not rate_at_most(abs(errors) > 0.011, 0.05)
 
 
-@pytest.mark.parametrize("epsilon", [0.1, 0.03, 0.01, 0.003])
+@pytest.mark.parametrize("epsilon", [0.1, 0.02, 0.01, 0.003])
 @pytest.mark.parametrize("failure", [0.2, 0.05, 0.005])
 def test_mle_keeps_its_failure_probability_at_every_angle(epsilon, failure):
     cosines = torch.linspace(0, math.pi, 61, dtype=torch.float64).cos().repeat_interleave(500)

@@ -149,5 +149,5 @@ def _first_quantum(network: nn.Module, images: Tensor) -> tuple[QuantumConv, Ten
 
 
 def _show(axis: Any, image: Tensor, **style: Any) -> None:
-    axis.imshow(image, **style)
+    axis.imshow(image.numpy(), **style)
     axis.set_axis_off()

@@ -1,8 +1,8 @@
 """What a run is expected to take, before it starts."""
 
 import copy
-import math
 import time
+from dataclasses import astuple, replace
 
 import torch
 from torch import nn
@@ -39,7 +39,9 @@ class Forecast:
             forward = ledger.total
             if self._steps:
                 loss.backward()
-        return ledger.total * self._steps + forward * math.ceil(self._test_batches)
+        counts = (round(count * self._test_batches) for count in astuple(forward)[:3])
+        evaluation = replace(Cost(*counts), wires=forward.wires)
+        return ledger.total * self._steps + evaluation
 
     def seconds(self) -> float:
         """From a trial on the real backend, with as few images as give a steady time."""

@@ -86,7 +86,9 @@ def convert(
             _check_request(name, wanted[name], site, calibrated=data is not None)
             replacements[module] = _exact_layer(module, site)
             replacements |= {
-                m: nn.Identity() for m in (site.norm, site.activation) if m is not None
+                m: nn.Identity().train(m.training)
+                for m in (site.norm, site.activation)
+                if m is not None
             }
             fresh[name] = site
         elif isinstance(module, CappedConv):

@@ -45,7 +45,7 @@ class CountingDevice(qml.devices.DefaultQubit):
     [
         {},
         {"estimator": "amplitude", "epsilon": 0.3},
-        {"estimator": "mle", "epsilon": 0.03},
+        {"estimator": "mle", "epsilon": 0.02},
         {"allocation": "norm", "shots": 37},
         {"product": "circuit", "delta": 0.5},
         {"backward_sigma": 0.5, "eta": 0.3},

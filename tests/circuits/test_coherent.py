@@ -15,7 +15,7 @@ KERNELS, BIAS = np.array([[1.0, 0.4], [-0.5, 0.8]]), np.array([0.21, -0.1])
 
 @pytest.mark.parametrize(
     ("bits", "copies", "rounds", "gates"),
-    [(4, 1, 0, False), (3, 1, 2, False), (3, 3, 1, False), (2, 1, 1, True)],
+    [(4, 1, 0, False), (3, 1, 2, False), (3, 3, 0, False), (2, 3, 1, False), (2, 1, 1, True)],
 )
 def test_the_distribution_matches_the_closed_form(bits, copies, rounds, gates):
     sizes = {"cap": 2.3, "bits": bits, "copies": copies, "value_bits": 2}

@@ -79,7 +79,7 @@ def test_the_product_circuit_keeps_the_bound_and_forms_no_product(monkeypatch):
         monkeypatch.delattr(gradient, "exact")
     _, found = gradients(layer, image)
     assert 0 < (found - exact).abs().max() <= 0.1 * exact.norm()
-    assert found.norm() != pytest.approx(exact.norm(), rel=1e-6)
+    assert not torch.isclose(found.norm(), exact.norm())
 
 
 def test_a_product_that_cancels_reads_as_zero():

@@ -100,7 +100,7 @@ def test_a_device_object_is_shared_by_copies_and_replaced_if_it_cannot_be_saved(
 )
 @pytest.mark.parametrize("backend", ["default.qubit", "emulator"])
 def test_it_is_a_torch_layer_that_can_be_drawn(estimator, gate, backend):
-    layer = qc.QuantumConv2d(1, 2, 2, estimator=estimator, epsilon=0.05, backend=backend)
+    layer = qc.QuantumConv2d(1, 2, 2, estimator=estimator, epsilon=0.02, backend=backend)
     assert isinstance(layer, qml.qnn.TorchLayer)
     assert gate in qml.draw(layer.qnode)(torch.rand(4), layer.weight)
     assert gate in qml.draw(layer)(torch.rand(1, 2, 2))

@@ -131,7 +131,7 @@ def _as_images(part: Part, data: Data) -> np.ndarray:
         return images.reshape(-1, *shape)
     if images.ndim == 3:
         images = images[:, None]
-    elif list(images.shape[1:]) != data.shape and images.shape[3] <= 4 < images.shape[1]:
+    elif list(images.shape[1:]) != data.shape and _has_channels_last(*images.shape[1:]):
         images = np.moveaxis(images, 3, 1)
     if data.shape and list(images.shape[1:]) != data.shape:
         raise InputError(
@@ -139,6 +139,10 @@ def _as_images(part: Part, data: Data) -> np.ndarray:
             f"{data.shape}. Only image files are resized."
         )
     return images
+
+
+def _has_channels_last(first: int, _: int, last: int) -> bool:
+    return first not in (1, 3) and last <= 4 and last < first
 
 
 def _full_scale(arrays: list[np.ndarray]) -> float:
