@@ -1,0 +1,42 @@
+"""The site: these pages, the executed tutorials and the API reference. Build it with `make docs`."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+project = html_title = "qcnn_pl"
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx_gallery.gen_gallery",
+]
+html_theme = "furo"
+html_show_copyright = False
+myst_heading_anchors = 3
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+napoleon_use_ivar = True
+sphinx_gallery_conf = {
+    "examples_dirs": "../tutorials",
+    "gallery_dirs": "tutorials",
+    "filename_pattern": r"\d\d_",
+    "within_subsection_order": "FileNameSortKey",
+    "abort_on_example_error": True,
+    "download_all_examples": False,
+    "write_computation_times": False,
+}
+
+
+def _link_within_the_site(app: Any, name: str, source: list[str]) -> None:
+    """The pages link to files in the repository. On the site, those files have pages."""
+    if name == "index":
+        readme = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
+        readme = re.sub(r"\]\((?!docs/|https?:)", "](../", readme).replace("](docs/", "](")
+        source[0] = readme + source[0].partition("<!-- contents -->")[2]
+    source[0] = source[0].replace("](../tutorials/)", "](tutorials/index.rst)")
+    source[0] = re.sub(r"\]\(\.\./(tutorials/\w+)\.py\)", r"](\1.rst)", source[0])
+
+
+def setup(app: Any) -> None:
+    app.connect("source-read", _link_within_the_site)
