@@ -67,6 +67,8 @@ for backend, label in [("default.qubit", "Algorithm 3"), ("gaussian", "the paper
     ]
     plt.loglog(deltas, errors, "o-", label=label)
 plt.loglog(deltas, (1 + 2**0.5) * deltas, "k--", label="proven bound")
+plt.minorticks_off()
+plt.xticks(deltas, deltas)
 plt.xlabel(r"$\delta$")
 plt.ylabel("largest error of an entry")
 plt.legend()

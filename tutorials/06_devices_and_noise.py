@@ -94,5 +94,5 @@ plt.legend()
 plt.show()
 
 # %%
-# A mild shrinking is a change of scale, which the weights can make up for. Strong noise leaves only
-# shot noise in the forward pass, and scrambles the gradient's readout too.
+# Mild noise slows learning: it shrinks the signal, and the shot noise stays as it was. Strong noise
+# leaves nothing else in the forward pass, and scrambles the gradient's readout too.

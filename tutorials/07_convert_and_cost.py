@@ -69,7 +69,8 @@ figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), sharey=True, layou
 sigmas = [0.25, 0.5, 1, 2, 4, 8]
 scan = [qc.convert(quantum, exclude=["outer"], epsilon=0.01, sigma=sigma) for sigma in sigmas]
 left.semilogx(sigmas, [accuracy(network) for network in scan], "o-")
-left.set(xlabel="σ, draws per pixel", ylabel="accuracy (%)")
+left.minorticks_off()
+left.set(xticks=sigmas, xticklabels=sigmas, xlabel="σ, draws per pixel", ylabel="accuracy (%)")
 
 shots = [2, 4, 8, 16, 32, 64, 128]
 for allocation in ["uniform", "norm"]:
@@ -83,8 +84,8 @@ right.legend()
 plt.show()
 
 # %%
-# Sampling drops pixels that this network never learned to do without. Training the converted model
-# further, through the same loop, teaches it to.
+# It survives, given about one draw per pixel and a hundred shots. Sharing the shots by norm saves a
+# little here, and more on images whose patches differ widely in brightness.
 #
 # Would it be faster?
 # -------------------
