@@ -99,6 +99,8 @@ def test_every_format_gives_the_same_tensors(save):
         lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
         lambda text: text.replace(",", "\t").encode("utf-16"),
         lambda text: text.replace("\n", "\r"),
+        lambda text: "My digits,,,\n,,,\n" + text,
+        lambda text: "\n".join(",".join(row.split(",")[::-1]) for row in text.splitlines()),
         lambda text: "sep=;\n" + text.replace(",", ",0;").replace("label,0", "Label"),
         lambda text: "\n" + text.replace(",", ", ").replace("\n", ",\n\n"),
         lambda text: '"' + text.strip().replace(",", '","').replace("\n", '"\n"') + '"',
@@ -109,6 +111,13 @@ def test_every_format_gives_the_same_tensors(save):
 def test_a_csv_as_people_save_it_equals_a_clean_one(respell):
     clean, saved = write("clean.csv", csv_text()), write("saved.csv", respell(csv_text()))
     assert load_data(saved).fingerprint == load_data(clean).fingerprint
+
+
+def test_accents_have_one_spelling_and_a_stray_label_is_pointed_out():
+    rows = ["caf\u00e9,1", "cafe\u0301,2", "caf\u00e9,3", "tea,4", "tea,5", "Total,15"]
+    with pytest.warns(UserWarning, match="only one image of each of .'Total'."):
+        data = load_data(write("data.csv", "\n".join(["label,pixel", *rows])))
+    assert data.classes == ["Total", "café", "tea"]
 
 
 def test_one_set_is_split_evenly_by_class_with_no_overlap():

@@ -15,7 +15,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL
+    )
 
 
 def name_of(path):
@@ -45,7 +47,9 @@ def test_links_work_in_the_repository(page):
 
 
 def test_the_map_of_the_paper_names_real_tests_and_functions():
-    names = re.findall(r"`(?:\w+\.)*(\w+)`", (ROOT / "docs/paper.md").read_text("utf-8").split("## Dep")[0])
+    names = re.findall(
+        r"`(?:\w+\.)*(\w+)`", (ROOT / "docs/paper.md").read_text("utf-8").split("## Dep")[0]
+    )
     files = [*ROOT.glob("qcnn_pl/**/*.py"), *ROOT.glob("tests/**/*.py")]
     defined = set(re.findall(r"(?:def|class) (\w+)", "".join(f.read_text("utf-8") for f in files)))
     assert len(names) > 30

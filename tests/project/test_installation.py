@@ -41,7 +41,11 @@ def test_an_installed_copy_trains_and_reports_from_another_folder(source, tmp_pa
         (package,) = tmp_path.glob("*.whl")
     else:
         author = ("-c", "user.name=test", "-c", "user.email=test@example.invalid")
-        for arguments in (["init"], ["add", "."], [*author, "commit", "--no-gpg-sign", "-m", "copy"]):
+        for arguments in (
+            ["init"],
+            ["add", "."],
+            [*author, "commit", "--no-gpg-sign", "-m", "copy"],
+        ):
             run("git", *arguments, cwd=copy)
         package = f"git+{copy.as_uri()}"
     run(*pip, "install", "--no-deps", "--target", "installed", package)

@@ -2,6 +2,8 @@
 
 import hashlib
 import math
+import warnings
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike, fspath
@@ -12,8 +14,7 @@ import torch
 from torch import Tensor
 
 from qcnn_pl.errors import InputError
-from qcnn_pl.experiments.data.images import natural_order
-from qcnn_pl.experiments.data.raw import Part
+from qcnn_pl.experiments.data.raw import Part, natural_order
 from qcnn_pl.experiments.data.sources import read_source
 from qcnn_pl.experiments.schema import Data
 
@@ -96,11 +97,18 @@ def spread(count: int, wanted: int) -> Tensor:
 
 
 def _classes(parts: list[Part], data: Data) -> list[str]:
-    classes = sorted({label for part in parts for label in part.labels}, key=natural_order)
+    sizes = Counter(label for part in parts for label in part.labels)
+    classes = sorted(sizes, key=natural_order)
     if not 2 <= len(classes) <= MAX_CLASSES:
         raise InputError(
             f"{data.source} has {len(classes):,} labels, not from 2 to {MAX_CLASSES:,}. "
             "Check which column or folder gives the labels."
+        )
+    if (lonely := [name for name in classes if sizes[name] == 1]) and max(sizes.values()) > 2:
+        warnings.warn(
+            f"{data.source} has only one image of each of {lonely[:10]}. If those are misspelt "
+            "labels or a row of totals, mend them: each counts as a class.",
+            stacklevel=3,
         )
     return classes
 

@@ -1,27 +1,18 @@
 """Image files, and folders that hold one subfolder of them for each class."""
 
-import re
-import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from PIL import Image, ImageOps
 
 from qcnn_pl.errors import InputError
-from qcnn_pl.experiments.data.raw import Part, check_size, is_stray
+from qcnn_pl.experiments.data.raw import Part, check_size, is_stray, label_text, natural_order
 
 # Named, because Pillow would hand some other formats to an outside program.
 _FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
 _SUFFIXES = {suffix for suffix, kind in Image.registered_extensions().items() if kind in _FORMATS}
-
-
-def natural_order(text: str) -> list[Any]:
-    """A sort key that puts 9 before 10."""
-    pieces = re.split(r"(\d+)", text)
-    return [[int(piece) if i % 2 else piece for i, piece in enumerate(pieces)], text]
 
 
 def read_class_folders(folders: list[Path], shape: Sequence[int] | None) -> list[Part]:
@@ -83,8 +74,7 @@ def _labelled_files(folder: Path) -> list[tuple[Path, str]]:
             "images for each class."
         )
     files.sort(key=lambda path: natural_order(path.as_posix()))
-    # macOS stores accents in file names as separate characters.
-    return [(folder / path, unicodedata.normalize("NFC", path.parts[0])) for path in files]
+    return [(folder / path, label_text(path.parts[0])) for path in files]
 
 
 @contextmanager

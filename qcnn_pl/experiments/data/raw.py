@@ -1,8 +1,11 @@
 """Images as a reader finds them."""
 
 import math
+import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -39,8 +42,9 @@ def check_size(shape: tuple[int, ...], source: Path) -> None:
 
 
 def label_text(label: object) -> str:
-    """One spelling for each class: 7, 7.0 and " 7" are the same."""
-    text = (label.decode(errors="replace") if isinstance(label, bytes) else str(label)).strip()
+    """One spelling for each class: 7, 7.0 and " 7" are the same, as are accents from any system."""
+    text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+    text = unicodedata.normalize("NFC", text).strip()
     whole, point, decimals = text.replace(",", ".").partition(".")
     return whole if point and whole.lstrip("-").isdecimal() and not decimals.strip("0") else text
 
@@ -48,3 +52,9 @@ def label_text(label: object) -> str:
 def is_stray(path: Path) -> bool:
     """Whether a file manager, an editor or an archiver left this here."""
     return path.name.startswith((".", "~$", "__MACOSX"))
+
+
+def natural_order(text: str) -> list[Any]:
+    """A sort key that puts 9 before 10."""
+    pieces = re.split(r"(\d+)", text)
+    return [[int(piece) if i % 2 else piece for i, piece in enumerate(pieces)], text]

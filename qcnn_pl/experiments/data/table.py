@@ -1,6 +1,7 @@
 """CSV files with a label column and pixel columns."""
 
 import csv
+import re
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
@@ -9,11 +10,12 @@ from typing import TextIO
 import numpy as np
 
 from qcnn_pl.errors import InputError, suggest
-from qcnn_pl.experiments.data.raw import MAX_VALUES, Part, check_size, label_text
+from qcnn_pl.experiments.data.raw import MAX_VALUES, Part, check_size, label_text, natural_order
 from qcnn_pl.textfiles import detect_encoding
 
 _LABEL_NAMES = ("label", "labels", "class", "target", "digit", "y")
 _ROW_NUMBER_NAMES = ("", "unnamed: 0", "id", "index")
+_DELIMITERS = "\t;|,"
 _MAX_BYTES = 4 * MAX_VALUES
 
 
@@ -35,12 +37,12 @@ def read_csv(path: Path, label_column: str | None) -> Part:
 
 
 def _rows(file: TextIO) -> Iterator[tuple[int, list[str]]]:
-    """Each line's number and cells, less blank lines, opening comments and empty last cells."""
+    """Each line's number and cells, less blank lines, a title, and empty last cells."""
     skipped, first = 0, file.readline()
-    while first and (not first.strip() or first.lower().startswith(("sep=", "#"))):
+    while first and (_is_one_cell(first) or first.lower().startswith(("sep=", "#"))):
         skipped, first = skipped + 1, file.readline()
     # Where semicolons or tabs separate, a comma may be a decimal mark.
-    delimiter = max("\t;|,", key=lambda mark: first.count(mark) * (1 if mark == "," else 3))
+    delimiter = max(_DELIMITERS, key=lambda mark: first.count(mark) * (1 if mark == "," else 3))
     reader = csv.reader(
         chain([first], file), delimiter=delimiter, skipinitialspace=True, strict=True
     )
@@ -51,10 +53,16 @@ def _rows(file: TextIO) -> Iterator[tuple[int, list[str]]]:
             yield skipped + reader.line_num, cells
 
 
+def _is_one_cell(line: str) -> bool:
+    return not any(mark in line.rstrip(_DELIMITERS + " \r\n") for mark in _DELIMITERS)
+
+
 def _read_rows(rows: Iterator[tuple[int, list[str]]], path: Path, label_column: str | None) -> Part:
     first = next(rows, None)
     if first is None:
-        raise InputError(f"{path} is empty.")
+        raise InputError(
+            f"{path} holds no table. Separate its cells by commas, semicolons or tabs."
+        )
     names = [cell.strip().lower() for cell in first[1]]
     wanted = (label_column.strip().lower(),) if label_column else _LABEL_NAMES
     label = next((names.index(name) for name in wanted if name in names), None)
@@ -86,7 +94,21 @@ def _read_rows(rows: Iterator[tuple[int, list[str]]], path: Path, label_column: 
             raise InputError(f"{path}, line {line}: {problem}. Mend or remove the row.")
         images.append(pixels)
         check_size((len(images), len(pixels)), path)
-    return Part(np.array(images), labels, path)
+    pixel_names = [name for column, name in enumerate(names) if column not in dropped]
+    order = _pixel_order(pixel_names) if has_header and images else slice(None)
+    return Part(np.array(images)[..., order], labels, path)
+
+
+def _pixel_order(names: list[str]) -> list[int]:
+    """Numbered columns go by their numbers, since some tools sort pixel10 before pixel2."""
+    numbered = len({re.sub(r"\d+", "#", name) for name in names}) == 1
+    one_number = len(re.findall(r"\d+", names[0])) == 1
+    columns = list(range(len(names)))
+    return (
+        sorted(columns, key=lambda c: natural_order(names[c]))
+        if numbered and one_number
+        else columns
+    )
 
 
 def _numbers(cells: list[str]) -> np.ndarray | None:
