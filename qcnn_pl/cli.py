@@ -254,4 +254,5 @@ def _print_result(result: dict[str, Any]) -> None:
     if result.get("classical_test_accuracy") is not None:
         line += f"; the same network trained classically: {result['classical_test_accuracy']:.1%}"
     print(line)
+    print(f"{result['test_images']:,} images held out; ", end="")
     print(f"{result['circuits']:,} circuits, {result['shots']:,} shots, {result['seconds']:.0f} s")

@@ -154,7 +154,9 @@ class Settings:
             if isinstance(value, bool) or not isinstance(value, kind) or not in_range(value):
                 off = "" if name in _ALWAYS_ON else ", or None to turn it off"
                 problems.append(f"{name} must be {expected}{off}; got {value!r}.")
-        if self.activation is not None and not callable(self.activation):
+        if isinstance(self.activation, type):
+            problems.append(f"activation is a class. Give {self.activation.__name__}() instead.")
+        elif self.activation is not None and not callable(self.activation):
             problems.append(f"activation must be a function or None; got {self.activation!r}.")
         return problems
 

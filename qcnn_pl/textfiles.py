@@ -1,6 +1,7 @@
 """Read the text files that people write, however their editor saved them."""
 
 import codecs
+import os
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,11 @@ from typing import Any
 from qcnn_pl.errors import InputError
 
 MAX_TOML_BYTES = 2**20
+
+
+def user_path(path: str | os.PathLike[str]) -> Path:
+    """A path with ~ expanded. ``Path.expanduser`` would raise on a name that is no user's."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
 def detect_encoding(start: bytes) -> str:

@@ -5,6 +5,7 @@ import pennylane as qml
 import pytest
 import torch
 from torch import nn
+from torch.nn.utils import prune
 
 import qcnn_pl as qc
 from qcnn_pl.cost.matrices import kappa, mu
@@ -84,6 +85,12 @@ def test_an_advantage_in_the_formula_is_not_called_one_in_gates():
     nn.init.constant_(layer.weight, 1 / 1024)
     verdict = qc.estimate_cost(layer, torch.full((1, 64, 4, 4), 0.5)).verdicts[0]
     assert "an advantage in the paper's formula, but no advantage in gates" in verdict
+
+
+def test_a_pruned_layer_is_priced_even_in_inference_mode_and_at_delta_one():
+    layer = prune.l1_unstructured(qc.QuantumConv2d(1, 4, 2, delta=1.0), "weight", 0.5)
+    with torch.inference_mode():
+        assert qc.estimate_cost(layer, torch.randn(2, 1, 4, 4)).layers[0].paper_backward >= 2
 
 
 def test_a_dead_layer_has_no_running_time():

@@ -102,6 +102,10 @@ def test_tomography_reads_vectors_whose_squares_are_out_of_range(scale):
     assert (qc.tomography(x * scale) / scale - x).abs().max() < 0.5
 
 
+def test_an_overflow_keeps_its_sign_on_the_emulator():
+    assert qc.inner_product([1e20, 1e20], [1e20, 1e20], backend="emulator") == math.inf
+
+
 def test_zero_vectors_run_no_circuit():
     with qc.track() as ledger:
         assert not qc.tomography(torch.zeros(5)).any()

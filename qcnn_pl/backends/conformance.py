@@ -15,6 +15,7 @@ from qcnn_pl.backends.gaussian import Gaussian
 from qcnn_pl.backends.operands import KnownVector, MatrixPairs
 from qcnn_pl.backends.protocol import Backend, Call
 from qcnn_pl.backends.registry import load_backend
+from qcnn_pl.seeding import seeded
 from qcnn_pl.settings import Settings
 
 #: At five standard deviations, an unseeded device fails falsely less than once in 10⁵ runs.
@@ -47,8 +48,7 @@ def check_backend(spec: Any) -> Iterator[Check]:
         "speed": (_speed, backend),
     }
     for name, (check, subject) in checks.items():
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(0)
+        with seeded(0):
             try:
                 passed, detail = check(subject)
             except Exception as error:  # A plugin may raise anything; that is the finding.
@@ -126,8 +126,9 @@ def _seeding(backend: Backend) -> tuple[bool | None, str]:
         return None, "it is declared not to follow torch.manual_seed"
     before: Any = np.random.get_state()
     first = _noise_sample(backend)
-    torch.manual_seed(0)
-    if not torch.equal(first, _noise_sample(backend)):
+    with seeded(0):
+        second = _noise_sample(backend)
+    if not torch.equal(first, second):
         return False, "one seed gave two results; set seeding in the profile"
     after: Any = np.random.get_state()
     if not all(map(np.array_equal, before, after)):

@@ -57,7 +57,7 @@ class Gaussian:
     @staticmethod
     def _note(subroutine: str, call: Call) -> None:
         """Show in the ledger that this backend made the result, at no cost."""
-        call.upcoming = 0
+        call.upcoming = Cost()
         call.charge(subroutine, Cost())
 
 

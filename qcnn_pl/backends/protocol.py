@@ -37,12 +37,12 @@ class Call:
     """One forward or backward pass of one layer: its randomness and its spending.
 
     Attributes:
-        upcoming: Shots that a later step of this call will take. They count towards the limits
+        upcoming: What a later step of this call will cost. It counts towards the limits
             already, so that a call which cannot finish does not start.
     """
 
     def __init__(self, spender: Any, backend: Backend) -> None:
-        self.upcoming = 0
+        self.upcoming = Cost()
         self._spender, self._backend = spender, backend
         self._shots = 0
 
@@ -56,17 +56,21 @@ class Call:
     def torch_generator(self, device: torch.device) -> torch.Generator:
         return torch.Generator(device).manual_seed(int(self.rng.integers(2**63)))
 
+    def check(self, shots: int) -> None:
+        """Refuse to go on if this many more shots would pass the backend's limit or a budget."""
+        name, limit = self._backend.name, self._backend.max_shots_per_call
+        needed = self._shots + shots + self.upcoming.shots
+        if limit is not None and needed > limit:
+            free = "" if name == "qcnn.qubit" else ", or backend='qcnn.qubit', where shots are free"
+            raise ShotLimitError(
+                f"This call needs at least {needed:,} shots, over the {limit:,} that {name} allows "
+                f"in one call. Use a coarser precision or a smaller batch{free}. To raise the "
+                "limit, set max_shots_per_call in a profile or in qc.load_backend()."
+            )
+        ledger.check_budgets(self._spender, shots + self.upcoming.shots)
+
     def charge(self, subroutine: str, cost: Cost) -> None:
         """Pay for circuits before they run."""
-        backend = self._backend
-        needed = self._shots + cost.shots + self.upcoming
-        if backend.max_shots_per_call is not None and needed > backend.max_shots_per_call:
-            raise ShotLimitError(
-                f"This call needs {needed:,} shots, over the {backend.max_shots_per_call:,} that "
-                f"{backend.name} allows in one call. Use a coarser precision or a smaller batch, "
-                "or backend='qcnn.qubit', where shots cost nothing. To raise the limit, set "
-                "max_shots_per_call in a profile or in qc.load_backend()."
-            )
-        ledger.check_budgets(self._spender, cost.shots + self.upcoming)
-        ledger.record(self._spender, subroutine, backend.name, backend.emulated, cost)
+        self.check(cost.shots)
+        ledger.record(self._spender, subroutine, self._backend.name, self._backend.emulated, cost)
         self._shots += cost.shots

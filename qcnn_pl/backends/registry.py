@@ -9,7 +9,7 @@ import pennylane as qml
 
 from qcnn_pl.backends.protocol import Backend
 from qcnn_pl.errors import InputError, suggest
-from qcnn_pl.textfiles import check_format, read_toml
+from qcnn_pl.textfiles import check_format, read_toml, user_path
 
 if TYPE_CHECKING:
     from qcnn_pl.backends.profile import Profile
@@ -66,9 +66,10 @@ def read_profile(backend: Any, profile_keys: dict[str, Any]) -> tuple[str, "Prof
     name, table, device = _find(backend, shipped)
     check_format(table, PROFILE_FORMAT, name)
     # What a profile leaves out comes from the shipped profile of the same device.
-    base = shipped.get(str(table.get("device")))
-    inherited = read_toml(base) if base else {}
-    return name, Profile.from_table(inherited | table | profile_keys, name), device
+    while (base := shipped.pop(str(table.get("device")), None)) is not None:
+        inherited = read_toml(base)
+        table = inherited | table | {"device": inherited["device"]}
+    return name, Profile.from_table(table | profile_keys, name), device
 
 
 def shipped_profiles() -> dict[str, Path]:
@@ -95,7 +96,9 @@ def _find(backend: Any, shipped: dict[str, Path]) -> tuple[str, dict[str, Any], 
     """The backend's name, its profile's own keys, and the device object if it is one."""
     if is_device(backend):
         name = getattr(backend, "short_name", None) or backend.name
-        return name, {"device": name}, backend
+        # Noise that qml.add_noise put on a device passes StatePrep by, and would be lost.
+        loading = {"loading": "gates"} if hasattr(backend, "original_device") else {}
+        return name, {"device": name, **loading}, backend
     if not isinstance(backend, str | PathLike):
         raise InputError(
             "backend must be a name, the path of a TOML profile, or a PennyLane device; "
@@ -107,7 +110,7 @@ def _find(backend: Any, shipped: dict[str, Path]) -> tuple[str, dict[str, Any], 
     if is_installed(name):
         return name, {"device": name}, None
     if is_profile_path(backend):
-        path = Path(name).expanduser()
+        path = user_path(name)
         return path.name, read_toml(path), None
     raise InputError(_unknown(name))
 

@@ -132,7 +132,7 @@ class Runner:
         except DeviceError as error:
             raise InputError(
                 f"{self.profile.device} rejected a circuit: {error} "
-                'Try loading = "gates" in its profile.'
+                'Try loading="gates", in a profile or in qc.load_backend().'
             ) from error
         totals = np.asarray(means, dtype=np.float64) * shots
         whole = np.rint(totals)

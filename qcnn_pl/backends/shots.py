@@ -68,12 +68,13 @@ class ShotBackend(ABC):
     def inner_products(self, pairs: Pairs, settings: Settings, call: Call) -> Tensor:
         cost = pricing.inner_product_cost(settings, pairs.dimension)
         self.check_width(cost.wires, lambda spare: _narrower_estimator(settings, spare))
+        self._check_sampling_width(call.upcoming.wires)
         call.charge("inner_product", cost * pairs.live_count)
         return self._cosines(pairs, settings, call).mul_(pairs.scales).to(pairs.kernels.dtype)
 
     def sample(self, values: Tensor, draws: int, call: Call, subroutine: str) -> Tensor:
         cost = pricing.sampling_cost(values.shape[1], draws)
-        self.check_width(cost.wires, lambda _: _smaller_vectors(self.max_wires, "sigma=None"))
+        self._check_sampling_width(cost.wires)
         call.charge(subroutine, cost * int(values.amax(dim=1).count_nonzero()))
         return self._seen(values, draws, call)
 
@@ -81,6 +82,7 @@ class ShotBackend(ABC):
         # With few copies the paper's threshold would turn most signs negative.
         rule = settings.sign_rule if gradient.sigma is None else "symmetric"
         if settings.product == "circuit" and isinstance(gradient, ProductGradient):
+            call.check(_fewest_product_shots(gradient, settings.delta))
             return gradient.combine(
                 self._read_product(left, right, gradient, settings.delta, rule, call)
                 for left, right in gradient.factors()
@@ -109,8 +111,11 @@ class ShotBackend(ABC):
         if self.max_wires is not None and wires > self.max_wires:
             raise InputError(
                 f"This circuit needs {wires} qubits, over the {self.max_wires} that {self.name} "
-                f"allows (max_wires in its profile). {advice(self.max_wires - wires)}"
+                f"allows (its own wires, or max_wires in its profile). {advice(self.max_wires - wires)}"
             )
+
+    def _check_sampling_width(self, wires: int) -> None:
+        self.check_width(wires, lambda _: _smaller_vectors(self.max_wires, "sigma=None"))
 
     def _cosines(self, pairs: Pairs, settings: Settings, call: Call) -> Tensor:
         if settings.estimator == "hadamard":
@@ -183,6 +188,15 @@ class ShotBackend(ABC):
         positive = positive_signs(signed[0], signed[1], signed.sum() * frequencies, rule, generator)
         magnitudes = weights.sum() * (rate * frequencies).sqrt()
         return torch.where(positive, magnitudes, -magnitudes).to(zero.dtype)
+
+
+def _fewest_product_shots(gradient: ProductGradient, delta: float | None) -> int:
+    """What the readouts would take if every shot were kept."""
+    return sum(
+        2 * pricing.readout_shots(left.shape[1] * right.shape[1], delta, gradient.sigma)
+        for left, right in gradient.factors()
+        if (left.any(dim=1) & right.any(dim=1)).any()
+    )
 
 
 def _narrower_estimator(settings: Settings, spare: int) -> str:

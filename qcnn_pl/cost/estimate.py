@@ -51,9 +51,11 @@ _ROWS = {
 _ASSUMPTIONS = (
     "Activations and gradients come from one exact pass over the inputs.",
     "Batch counts are those of the layer as configured: exact for the first layer's forward pass, "
-    "and upper bounds elsewhere. They leave out amplitude amplification.",
-    "The paper's times take every constant and hidden logarithm as 1, and the layer's ε as the "
-    "error of a pixel. One step of them is set against one multiply-add.",
+    "unless its shots leave a map all zero, and upper bounds elsewhere. "
+    "They leave out amplitude amplification.",
+    "The paper's times take every constant and hidden logarithm as 1, ln(1/δ) as at least 1, "
+    "and the layer's ε as the error of a pixel. "
+    "One step of them is set against one multiply-add.",
     "Coherent queries are draws × √(C/E[f]) preparations, each with the copies and phase bits of "
     "amplitude estimation at the layer's ε and Δ.",
     "Gate counts take in the reflections and the Fourier transform, and leave out the median, the "

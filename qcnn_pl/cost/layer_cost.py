@@ -154,5 +154,5 @@ def _backward_times(seen: Observation, threshold: float) -> dict[str, Any]:
         if condition in means
     ]
     if terms and delta is not None:
-        means["paper_backward"] = sum(terms) * math.log(1 / delta) / delta**2
+        means["paper_backward"] = sum(terms) * max(1, math.log(1 / delta)) / delta**2
     return means

@@ -35,6 +35,7 @@ class Observation:
     is_first: bool
 
 
+@torch.inference_mode(False)
 def observe(
     model: nn.Module, inputs: Tensor, loss: Callable[[Any], Tensor] | None = None
 ) -> list[Observation]:
@@ -50,11 +51,13 @@ def observe(
 
             layer.register_forward_hook(record)
     with torch.random.fork_rng(devices=[]), torch.set_grad_enabled(loss is not None):
-        outputs = exact(inputs)
+        outputs = exact(inputs.clone())
         watched = [output for *_, output in calls if output.requires_grad]
         gradients = {}
         if loss is not None and watched:
-            found = torch.autograd.grad(loss(outputs), watched, allow_unused=True)
+            if not isinstance(value := loss(outputs), Tensor) or value.numel() != 1:
+                raise InputError("loss must return a tensor that holds one number.")
+            found = torch.autograd.grad(value, watched, allow_unused=True)
             gradients = dict(zip(watched, found, strict=True))
     if calls and not calls[0][2].numel():
         raise InputError("inputs must hold at least one image.")

@@ -14,7 +14,7 @@ from qcnn_pl.errors import InputError, suggest
 from qcnn_pl.experiments.data.named import NAMES
 from qcnn_pl.experiments.schema import OFF, Data, Layer, QuantumLayer, QuantumOptions, Training
 from qcnn_pl.settings import ALTERNATIVES, EFFECTS_OFF, OPTION_NAMES, Settings
-from qcnn_pl.textfiles import check_format, read_toml
+from qcnn_pl.textfiles import check_format, read_toml, user_path
 from qcnn_pl.validation import Table
 
 EXPERIMENT_FORMAT = 1
@@ -26,7 +26,7 @@ _CLASSICAL_OPTIONS = ("cap", "pool", "pool_size")
 class Experiment(Table):
     """A validated experiment file: data, layers, optimiser, backend and seed."""
 
-    format: int = EXPERIMENT_FORMAT
+    format: Annotated[int, Field(ge=1, le=EXPERIMENT_FORMAT)] = EXPERIMENT_FORMAT
     name: str = "experiment"
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     backend: str = DEFAULT_BACKEND
@@ -40,9 +40,17 @@ class Experiment(Table):
         for number, layer in enumerate(self.layers, start=1):
             if number > 1 and layer.type != "dense" and self.layers[number - 2].type == "dense":
                 raise ValueError(f"layer {number} follows a dense one. Put dense layers last.")
-            if isinstance(layer, QuantumLayer):
-                Settings().updated(self.quantum.options).updated(layer.options)
+        self.quantum_layers()
         return self
+
+    def quantum_layers(self) -> list[tuple[str, Settings]]:
+        """The backend and the settings that are in force on each quantum layer."""
+        defaults = Settings().updated(self.quantum.options)
+        return [
+            (layer.backend or self.backend, defaults.updated(layer.options))
+            for layer in self.layers
+            if isinstance(layer, QuantumLayer)
+        ]
 
     def to_table(self) -> dict[str, Any]:
         """The experiment as TOML's tables, with every default written out."""
@@ -66,8 +74,8 @@ class Experiment(Table):
         """
         table = self.to_table()
         changes = dict(flatten(overrides))
-        for key in changes:
-            _displace(table, key.split("."))
+        for key, value in changes.items():
+            _displace(table, key.split("."), value)
         for key, value in changes.items():
             value = _anchored(key, value, folder or Path.cwd())
             _assign(table, key.replace("layers.*.", "quantum.").split("."), value, key)
@@ -120,7 +128,7 @@ def load_experiment(
     if isinstance(source, Experiment):
         return source.updated(overrides or {})
     path = PRESETS.get(source) if isinstance(source, str) else None
-    path = path or Path(source).expanduser()
+    path = path or user_path(source)
     if not path.exists() and path.suffix.lower() != ".toml":
         raise InputError(
             f"{str(source)!r} is neither a preset nor a file. {suggest(source, PRESETS)}"
@@ -153,11 +161,11 @@ def _anchored(key: str, value: Any, folder: Path) -> Any:
             or (key.endswith("backend") and is_profile_path(value))
         )
     ):
-        return str((folder / Path(value).expanduser()).resolve())
+        return str((folder / user_path(value)).resolve())
     return value
 
 
-def _displace(table: dict[str, Any], path: list[str]) -> None:
+def _displace(table: dict[str, Any], path: list[str], value: Any) -> None:
     """Remove the values that an override of this key would otherwise lose to, or clash with."""
     *parents, name = path
     holders = []
@@ -169,7 +177,8 @@ def _displace(table: dict[str, Any], path: list[str]) -> None:
         holders = [layer for n, layer in enumerate(table["layers"], 1) if str(n) == parents[1]]
     for holder in holders if name in (*OPTION_NAMES, "backend") else ():
         holder.pop(name, None)
-        holder.pop(ALTERNATIVES.get(name), None)
+        if name in ("epsilon", "sigma") or value not in (None, OFF):
+            holder.pop(ALTERNATIVES.get(name), None)
 
 
 def _assign(holder: Any, path: list[str], value: Any, key: str) -> None:

@@ -10,14 +10,15 @@ import torch
 from torch import Tensor, nn
 
 from qcnn_pl.errors import InputError
-from qcnn_pl.experiments.config import Experiment
-from qcnn_pl.experiments.data import Dataset, load_data, normalised
+from qcnn_pl.experiments.config import Experiment, flatten
+from qcnn_pl.experiments.data import Dataset, assemble, normalised
 from qcnn_pl.experiments.data.images import read_images
-from qcnn_pl.experiments.loop import EVALUATION, load_weights, seed_torch
+from qcnn_pl.experiments.loop import EVALUATION, load_weights, seed_of
 from qcnn_pl.experiments.network import backend_names, build_network
 from qcnn_pl.experiments.runs import Run
 from qcnn_pl.experiments.storage import read_tensors
 from qcnn_pl.ledger import Ledger, track
+from qcnn_pl.seeding import seeded
 
 Folder = str | PathLike[str]
 Overrides = Mapping[str, Any] | None
@@ -32,7 +33,9 @@ def load_model(run: Folder, overrides: Overrides = None) -> nn.Sequential:
     """
     saved = Run(run)
     experiment = saved.experiment().updated(overrides or {})
-    if experiment.training.mode == "classical" and not overrides:
+    keys = [key for key, _ in flatten(overrides or {})]
+    asks_for_effects = any(key.startswith(("backend", "quantum.", "layers.")) for key in keys)
+    if experiment.training.mode == "classical" and not asks_for_effects:
         experiment = experiment.classical_twin()
     shape, classes = tuple(saved.manifest["shape"]), len(saved.manifest["classes"])
     network = build_network(experiment, shape, classes)
@@ -46,8 +49,8 @@ def load_model(run: Folder, overrides: Overrides = None) -> nn.Sequential:
 def evaluate(run: Folder, overrides: Overrides = None) -> dict[str, Any]:
     """Measure saved weights on held-out data, on any backend and at any precision.
 
-    The arguments are those of :func:`load_model`; ``data.source`` chooses other data. With no
-    overrides the result repeats the run's own.
+    The arguments are those of :func:`load_model`; with no overrides the result repeats the run's
+    own. ``data.source`` chooses other data, all of which is scored unless it has a held-out part.
     """
     experiment = Run(run).experiment().updated(overrides or {})
     network, data = load_model(run, overrides), load_run_data(Run(run), experiment)
@@ -84,8 +87,18 @@ def predict(
 
 
 def load_run_data(run: Run, experiment: Experiment) -> Dataset:
-    """The experiment's data, numbered by the run's classes."""
-    data = load_data(experiment.data, classes=run.manifest["classes"])
+    """The run's own data, split as it was; or other data, none of which was trained on."""
+    stored, classes = run.experiment().data, run.manifest["classes"]
+    as_trained = stored.model_copy(update={"source": experiment.data.source})
+    data = assemble(as_trained, classes)
+    is_own = data.fingerprint == run.manifest["data_fingerprint"]
+    if not is_own and as_trained == stored:
+        raise InputError(
+            f"{stored.source} has changed since the run, so its held-out images may have been "
+            "trained on. Restore it, or give other images as --data."
+        )
+    if not is_own or experiment.data != as_trained:
+        data = assemble(experiment.data, classes, split=is_own)
     if list(data.shape) != run.manifest["shape"]:
         raise InputError(
             f"{experiment.data.source} has images of shape {list(data.shape)}, but the run was "
@@ -133,8 +146,7 @@ def _logits(
     after_batch: Callable[[int], None] | None = None,
 ) -> Tensor:
     logits = []
-    with torch.no_grad(), torch.random.fork_rng(devices=[]):
-        seed_torch(experiment.seed, EVALUATION)
+    with torch.no_grad(), seeded(seed_of(experiment.seed, EVALUATION)):
         for batch in images.split(experiment.training.batch_size):
             logits.append(network(batch.to(experiment.training.device)).cpu())
             if after_batch:

@@ -16,14 +16,15 @@ from qcnn_pl.experiments.config import Experiment
 from qcnn_pl.experiments.data import Dataset
 from qcnn_pl.experiments.storage import read_tensors, write_tensors
 from qcnn_pl.ledger import Ledger
+from qcnn_pl.seeding import seeded
 
 # Each use of randomness has its own stream, found from the seed and its place in the run. So a
 # checkpoint needs no generator state, and evaluation does not disturb training.
 _SHUFFLING, _STEP, EVALUATION = range(3)
 
 
-def seed_torch(seed: int, stream: int, position: int = 0) -> None:
-    torch.manual_seed(int(np.random.default_rng([seed, stream, position]).integers(2**63)))
+def seed_of(seed: int, stream: int, position: int = 0) -> int:
+    return int(np.random.default_rng([seed, stream, position]).integers(2**63))
 
 
 @lru_cache(maxsize=1)
@@ -68,7 +69,8 @@ class Loop:
         started = saved - self.seconds
         while not self.finished:
             try:
-                loss = self._step(len(self.history))
+                with seeded(seed_of(self._experiment.seed, _STEP, len(self.history))):
+                    loss = self._step(len(self.history))
             except ShotBudgetError:
                 break
             self.history.append((loss, self._ledger.shots, time.monotonic() - started))
@@ -125,7 +127,6 @@ class Loop:
             rate = plan.learning_rate * (1 + math.cos(math.pi * step / self.steps)) / 2
             self._optimizer.param_groups[0]["lr"] = rate
 
-        seed_torch(seed, _STEP, step)
         self._optimizer.zero_grad()
         logits = self._network(data.train_images[chosen].to(plan.device))
         loss = nn.functional.cross_entropy(logits, data.train_labels[chosen].to(plan.device))

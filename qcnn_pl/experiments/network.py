@@ -11,6 +11,7 @@ from qcnn_pl.experiments.config import Experiment
 from qcnn_pl.experiments.schema import DenseLayer, PoolLayer, QuantumLayer
 from qcnn_pl.nn.conv import QuantumConv2d
 from qcnn_pl.nn.geometry import Geometry
+from qcnn_pl.seeding import seeded
 
 MAX_PARAMETERS = 2**28
 
@@ -25,13 +26,13 @@ def build_network(experiment: Experiment, shape: tuple[int, ...], classes: int) 
             f"This network has {size:,} parameters, over the limit of {MAX_PARAMETERS:,}. "
             "Use fewer channels or features, or add pooling."
         )
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(experiment.seed)
+    with seeded(experiment.seed):
         network = _layers(experiment, shape, classes)
         for layer in network if experiment.training.init == "he" else ():
             if isinstance(layer, QuantumConv2d | nn.Linear):
                 nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
     try:
+        torch.zeros(1, device=experiment.training.device).item()
         return network.to(experiment.training.device)
     except (RuntimeError, AssertionError) as error:
         raise InputError(f"training.device must be a torch device that is here: {error}") from None

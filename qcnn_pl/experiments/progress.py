@@ -40,17 +40,17 @@ class Progress:
         if self._shown:
             self._console.print(message)
 
-    def announce(self, backend: str, forecast: Forecast, may_spend: bool) -> None:
+    def announce(self, backend: str, forecast: Forecast, steps: int, may_spend: bool) -> None:
         """Print what a run should take. Timing it takes shots, so a budget rules that out."""
         if not self._shown:
             return
-        cost = forecast.cost()
+        cost = forecast.cost(steps)
         self.say(
             f"Expected on {backend}: about {cost.circuits:,} circuits and {cost.shots:,} shots, "
             f"on up to {cost.wires} qubits."
         )
         if may_spend:
-            self.say(f"Expected time: about {timedelta(seconds=round(forecast.seconds()))}.")
+            self.say(f"Expected time: about {timedelta(seconds=round(forecast.seconds(steps)))}.")
 
     def step(self, backend: str, history: list[tuple[float, int, float]], steps: int) -> None:
         loss, shots = fmean(row[0] for row in history[-12:]), history[-1][1]

@@ -7,18 +7,19 @@ from typing import Any
 
 import jinja2
 import tomli_w
-import torch
 from matplotlib.figure import Figure
 
 from qcnn_pl.errors import InputError
 from qcnn_pl.experiments import figures
 from qcnn_pl.experiments.data import Dataset, spread
 from qcnn_pl.experiments.inference import Folder, Overrides, load_model, load_run_data, score
-from qcnn_pl.experiments.runs import RUN_FORMAT, Run
+from qcnn_pl.experiments.runs import RUN_FORMAT, Run, is_sweep
 from qcnn_pl.experiments.storage import read_json, write_bytes
 from qcnn_pl.experiments.sweep_tables import summary_rows
-from qcnn_pl.experiments.sweeps import is_sweep, read_sweep_folder
+from qcnn_pl.experiments.sweeps import read_sweep_folder
+from qcnn_pl.seeding import seeded
 from qcnn_pl.settings import EFFECTS_OFF
+from qcnn_pl.textfiles import user_path
 
 _SHOT_COUNTS = (1, 4, 16, 64, 256, 1024, 4096, 16384)
 _IMAGES_PER_POINT = 1000
@@ -47,12 +48,11 @@ def report(folder: Folder, out: Folder | None = None, overrides: Overrides = Non
     Returns:
         The path of the page.
     """
-    folder = Path(folder).expanduser()
-    out = folder / "report" if out is None else Path(out).expanduser()
+    folder = user_path(folder)
+    out = folder / "report" if out is None else user_path(out)
     if not (is_sweep(folder) or Run(folder).exists):
         raise InputError(f"{folder} holds neither a run nor a sweep.")
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(0)
+    with seeded(0):
         title, sections = _sweep(folder) if is_sweep(folder) else _run(Run(folder), overrides)
     pictures = {}
     for section in sections:

@@ -1,6 +1,7 @@
 """The folder that a run leaves."""
 
 import csv
+import os
 import platform
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -17,6 +18,7 @@ from qcnn_pl.errors import InputError
 from qcnn_pl.experiments.config import Experiment, load_experiment
 from qcnn_pl.experiments.data import Dataset
 from qcnn_pl.experiments.storage import read_json, write_bytes, write_json
+from qcnn_pl.textfiles import user_path
 
 RUN_FORMAT = 1
 _LIBRARIES = ("qcnn-pl", "pennylane", "torch", "numpy", "numba")
@@ -28,7 +30,7 @@ class Run:
     """The files of one run."""
 
     def __init__(self, folder: str | PathLike[str]) -> None:
-        self.folder = Path(folder).expanduser()
+        self.folder = user_path(folder)
         self.manifest_file = self.folder / "run.json"
         self.experiment_file = self.folder / "experiment.toml"
         self.checkpoint_file = self.folder / "checkpoint.safetensors"
@@ -42,6 +44,11 @@ class Run:
     def exists(self) -> bool:
         """Whether the folder holds anything that a new run would write over."""
         return any(path.exists() for path in self._files())
+
+    @property
+    def is_finished(self) -> bool:
+        outputs = (self.weights_file, self.metrics_file, self.ledger_file, self.summary_file)
+        return all(path.exists() for path in outputs)
 
     @property
     def baseline(self) -> "Run":
@@ -93,8 +100,10 @@ class Run:
         finally:
             lock.release()
 
-    def begin(self, experiment: Experiment, data: Dataset, baseline: str) -> None:
-        """Record what is about to be trained."""
+    def begin(self, experiment: Experiment, data: Dataset, baseline: "Run") -> None:
+        """Record what is about to be trained, and drop the results that it will outdate."""
+        for stale in (self.summary_file, self.weights_file):
+            stale.unlink(missing_ok=True)
         write_bytes(self.experiment_file, tomli_w.dumps(experiment.to_table()).encode())
         versions = {name: version(name) for name in _LIBRARIES}
         self.manifest = {
@@ -103,7 +112,7 @@ class Run:
             "shape": list(data.shape),
             "data_fingerprint": data.fingerprint,
             "identity": experiment.identity(),
-            "baseline": baseline,
+            "baseline": Path(os.path.relpath(baseline.folder, self.folder)).as_posix(),
             "versions": {"python": platform.python_version(), **versions},
         }
         write_json(self.manifest_file, self.manifest)
@@ -111,10 +120,14 @@ class Run:
     def check_same(self, experiment: Experiment, data: Dataset) -> None:
         """Refuse to continue with an experiment other than the one that began."""
         before, now = self.manifest["identity"], experiment.identity()
+        # A cosine schedule spans the whole run, so its length cannot change halfway.
+        free = {*_EXTENSIBLE} - (
+            {"training.epochs"} if now["training.schedule"] == "cosine" else set()
+        )
         changes = [
             f"{key} was {before.get(key)!r} and is now {now.get(key)!r}"
             for key in sorted(before.keys() | now.keys())
-            if before.get(key) != now.get(key) and key not in _EXTENSIBLE
+            if before.get(key) != now.get(key) and key not in free
         ]
         if data.fingerprint != self.manifest["data_fingerprint"]:
             changes.append("the data differ")
@@ -136,10 +149,14 @@ class Run:
         return [path for name, path in vars(self).items() if name.endswith("_file")]
 
 
+def is_sweep(folder: Path) -> bool:
+    return (folder / "sweep.json").exists()
+
+
 def default_folder(name: str, reuse: bool) -> Path:
     """The first free one of runs/NAME, runs/NAME-2, …; with ``reuse``, the last that is taken."""
     stem = "".join(c if c.isalnum() or c in "-_" else "_" for c in name)[:100] or "run"
     folders = [Path("runs", stem)]
-    while Run(folders[-1]).exists:
+    while Run(folders[-1]).exists or is_sweep(folders[-1]):
         folders.append(Path("runs", f"{stem}-{len(folders) + 1}"))
     return folders[-2] if reuse and len(folders) > 1 else folders[-1]

@@ -7,10 +7,13 @@ from pydantic import BeforeValidator, Field, model_validator
 from qcnn_pl.settings import OPTION_NAMES, Settings
 from qcnn_pl.validation import Table, whole_number
 
-Count = Annotated[int, BeforeValidator(whole_number), Field(ge=1)]
-Sizes = Count | list[Count]
+Count = Annotated[int, BeforeValidator(whole_number), Field(ge=1, le=10**18)]
+Size = Annotated[int, BeforeValidator(whole_number), Field(ge=1, le=10**5)]
+Padding = Annotated[int, Field(ge=0, le=1000)]
+Sizes = Size | list[Size]
 #: TOML has no null, so this word turns an effect off.
 OFF = "off"
+Limit = Annotated[Count | None, BeforeValidator(lambda value: None if value == OFF else value)]
 
 
 class Data(Table):
@@ -18,8 +21,8 @@ class Data(Table):
     mean: float = 0.0
     std: Annotated[float, Field(gt=0)] = 1.0
     test_fraction: Annotated[float, Field(gt=0, lt=1)] = 0.2
-    train_limit: Count | None = None
-    test_limit: Count | None = None
+    train_limit: Limit = None
+    test_limit: Limit = None
     shape: Annotated[list[Count], Field(min_length=3, max_length=3)] | None = None
     label_column: str | None = None
 
@@ -60,12 +63,12 @@ class QuantumOptions(Table):
 
 class QuantumLayer(QuantumOptions):
     type: Literal["quantum"]
-    channels: Count
+    channels: Size
     kernel_size: Sizes
     stride: Sizes = 1
-    padding: int | list[int] | str = 0
+    padding: Padding | list[Padding] | str = 0
     dilation: Sizes = 1
-    groups: Count = 1
+    groups: Size = 1
     bias: bool = True
     padding_mode: Literal["zeros", "reflect", "replicate", "circular"] = "zeros"
     backend: str | None = None
@@ -74,12 +77,12 @@ class QuantumLayer(QuantumOptions):
 class PoolLayer(Table):
     type: Literal["pool"]
     mode: Literal["max", "avg"] = "max"
-    size: Count = 2
+    size: Size = 2
 
 
 class DenseLayer(Table):
     type: Literal["dense"]
-    features: Count
+    features: Size
 
 
 Layer = Annotated[QuantumLayer | PoolLayer | DenseLayer, Field(discriminator="type")]
@@ -88,15 +91,15 @@ Layer = Annotated[QuantumLayer | PoolLayer | DenseLayer, Field(discriminator="ty
 class Training(Table):
     mode: Literal["quantum", "converted", "classical"] = "quantum"
     optimizer: Literal["adam", "sgd"] = "adam"
-    learning_rate: Annotated[float, Field(gt=0)] = 0.01
+    learning_rate: Annotated[float, Field(gt=0, le=1e6)] = 0.01
     momentum: Annotated[float, Field(ge=0, lt=1)] = 0.0
-    weight_decay: Annotated[float, Field(ge=0)] = 0.0
+    weight_decay: Annotated[float, Field(ge=0, le=1e6)] = 0.0
     schedule: Literal["constant", "cosine"] = "constant"
     init: Literal["torch", "he"] = "torch"
     batch_size: Count = 32
     epochs: Count = 4
     baseline: bool = True
-    max_shots: Count | None = None
+    max_shots: Limit = None
     checkpoint_seconds: Annotated[float, Field(ge=0)] = 10.0
     device: str = "cpu"
 

@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field
 
 from qcnn_pl.errors import InputError
 from qcnn_pl.experiments.config import PRESETS, Experiment, flatten, load_experiment
+from qcnn_pl.settings import OPTION_NAMES
 from qcnn_pl.textfiles import check_format, read_toml
 from qcnn_pl.validation import Table
 
@@ -57,6 +58,7 @@ def read_sweep(path: Path, overrides: dict[str, Any]) -> tuple[str, list[Cell]]:
 
     cells = []
     for grid in grids:
+        points: dict[str, dict[str, Any]] = {}
         for values in product(*grid.values()):
             point = dict(zip(grid, values, strict=True))
             changes = dict(point)
@@ -67,4 +69,16 @@ def read_sweep(path: Path, overrides: dict[str, Any]) -> tuple[str, list[Cell]]:
             except InputError as error:
                 raise InputError(f"{path}, at {point}: {error}") from None
             cells.append(Cell(point, experiment.updated(overrides)))
+            if (twin := points.setdefault(_in_force(cells[-1].experiment), point)) != point:
+                raise InputError(
+                    f"{path}: {twin} and {point} are the same experiment, because a flag or a "
+                    "layer's own setting wins over the grid. Drop it, or sweep over layers.*.KEY."
+                )
     return sweep.name, cells
+
+
+def _in_force(experiment: Experiment) -> str:
+    """The experiment without the defaults that its layers replace."""
+    values = experiment.dotted().items()
+    others = [(key, v) for key, v in values if key.split(".")[-1] not in (*OPTION_NAMES, "backend")]
+    return repr((others, experiment.quantum_layers()))

@@ -14,11 +14,12 @@ from qcnn_pl.experiments.config import Experiment
 from qcnn_pl.experiments.data import load_data
 from qcnn_pl.experiments.inference import Folder, Overrides
 from qcnn_pl.experiments.progress import Progress
-from qcnn_pl.experiments.runs import Run
+from qcnn_pl.experiments.runs import Run, is_sweep
 from qcnn_pl.experiments.storage import csv_text, read_json, write_bytes, write_json
 from qcnn_pl.experiments.sweep_file import SWEEP_FORMAT, Cell, read_sweep
 from qcnn_pl.experiments.training import train_into
 from qcnn_pl.experiments.workers import run_here, run_in_processes, run_on_dask
+from qcnn_pl.textfiles import user_path
 
 MEASURES = (
     "test_accuracy",
@@ -66,8 +67,10 @@ def sweep(
     folder = sweep_folder(file, out)
     if Run(folder).exists or ((folder / "results.csv").exists() and not is_sweep(folder)):
         raise InputError(f"{folder} holds other results. Choose another --out.")
-    if is_sweep(folder):
-        read_sweep_folder(folder)
+    header = {"format": SWEEP_FORMAT, "name": name, "file": os.path.relpath(file, folder)}
+    earlier = read_sweep_folder(folder)[0] if is_sweep(folder) else header
+    if out is None and earlier.get("file") != header["file"]:
+        raise InputError(f"{folder} holds the sweep of another file of this name. Give --out.")
     cells = _by_key(listed)
     results = {key: _saved_result(folder, key) for key in cells}
     tasks: dict[str, Any] = {
@@ -83,7 +86,7 @@ def sweep(
 
     display = Progress(shown=progress)
     display.say(f"{len(cells)} cells, {len(cells) - len(tasks)} finished already.")
-    rows = _write_results(folder, name, cells, results)
+    rows = _write_results(folder, header, cells, results)
     for key, outcome in outcomes:
         if isinstance(outcome, BaseException):
             known = isinstance(outcome, QcnnError)
@@ -93,16 +96,12 @@ def sweep(
             results[key] = outcome
             write_json(folder / "results" / f"{key}.json", {"format": SWEEP_FORMAT, **outcome})
             display.say(f"{cells[key].point}: {outcome['test_accuracy']:.2%}")
-        rows = _write_results(folder, name, cells, results)
+        rows = _write_results(folder, header, cells, results)
     return rows
 
 
 def sweep_folder(file: Folder, out: Folder | None) -> Path:
-    return Path("runs", Path(file).stem) if out is None else Path(out).expanduser()
-
-
-def is_sweep(folder: Path) -> bool:
-    return (folder / "sweep.json").exists()
+    return Path("runs", Path(file).stem) if out is None else user_path(out)
 
 
 def read_sweep_folder(folder: Path) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
@@ -154,7 +153,10 @@ def _run_cell(experiment: Experiment, folder: Path, key: str) -> dict[str, Any]:
 
 
 def _write_results(
-    folder: Path, name: str, cells: dict[str, Cell], results: dict[str, dict[str, Any] | None]
+    folder: Path,
+    header: dict[str, Any],
+    cells: dict[str, Cell],
+    results: dict[str, dict[str, Any] | None],
 ) -> list[dict[str, Any]]:
     axes = [*dict.fromkeys(key for cell in cells.values() for key in cell.point)]
     axes += [key for key in ("backend", "seed") if key not in axes]
@@ -163,14 +165,13 @@ def _write_results(
         result = results[key] or {}
         # A cell whose grid leaves an axis out still has a value on it.
         settings = experiment.dotted() | {"experiment": experiment.name} | point
+        settings["backend"] = result.get("backend", settings["backend"])
         rows.append(
-            {"sweep": name, "cell": key}
+            {"sweep": header["name"], "cell": key}
             | {axis: settings.get(axis) for axis in axes}
             | {"status": "failed" if "error" in result else "done" if result else "pending"}
             | {measure: result.get(measure) for measure in (*MEASURES, "error")}
         )
-    write_json(
-        folder / "sweep.json", {"format": SWEEP_FORMAT, "name": name, "axes": axes, "rows": rows}
-    )
+    write_json(folder / "sweep.json", header | {"axes": axes, "rows": rows})
     write_bytes(folder / "results.csv", csv_text(rows).encode())
     return rows

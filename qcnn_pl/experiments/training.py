@@ -1,11 +1,9 @@
 """Train an experiment into a run folder."""
 
-import os
 import time
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import nn
 
 from qcnn_pl.cost.counts import forward_bound
@@ -18,7 +16,7 @@ from qcnn_pl.experiments.inference import Folder, Overrides, describe, score
 from qcnn_pl.experiments.loop import Loop, load_weights
 from qcnn_pl.experiments.network import backend_names, build_network
 from qcnn_pl.experiments.progress import Progress
-from qcnn_pl.experiments.runs import RUN_FORMAT, Run, default_folder
+from qcnn_pl.experiments.runs import RUN_FORMAT, Run, default_folder, is_sweep
 from qcnn_pl.experiments.storage import (
     csv_text,
     read_tensors,
@@ -27,6 +25,7 @@ from qcnn_pl.experiments.storage import (
     write_tensors,
 )
 from qcnn_pl.ledger import track
+from qcnn_pl.seeding import seeded
 
 
 def train(
@@ -58,9 +57,15 @@ def train(
         name = load_experiment(experiment or "digits", overrides).name
         out = default_folder(name, reuse=resume or overwrite)
     run = Run(out)
-    if experiment is None:
-        experiment = run.experiment() if resume and run.manifest_file.exists() else "digits"
-    plan = load_experiment(experiment, overrides)
+    if experiment is None and resume:
+        experiment = run.experiment()
+    plan = load_experiment(experiment or "digits", overrides)
+    if is_sweep(run.folder):
+        raise InputError(f"{run.folder} holds a sweep. Choose another --out.")
+    if run.exists and not overwrite and not run.manifest_file.exists():
+        raise InputError(
+            f"{run.folder} holds files that a run would replace. Choose another --out."
+        )
     if run.exists and not (resume or overwrite):
         raise InputError(
             f"{run.folder} holds a run already. Continue it with --resume, replace it with "
@@ -83,46 +88,36 @@ def train_into(
     wait: bool = False,
 ) -> dict[str, Any]:
     """Bring a run folder to its end, from wherever it stands."""
-    plan = experiment.training
-    twin = experiment.classical_twin()
+    plan, twin = experiment.training, experiment.classical_twin()
+    is_quantum = plan.mode != "classical"
     # Everything that can be refused is, before the folder is touched.
-    network = build_network(
-        twin if plan.mode == "classical" else experiment, data.shape, len(data.classes)
-    )
+    network = build_network(experiment if is_quantum else twin, data.shape, len(data.classes))
+    forecast, label = Forecast(experiment, data, network), backend_names(network)
     training_budget = _training_budget(experiment, data, network)
-    baseline = "classical"
-    if shared_baselines:
-        baseline = Path(
-            os.path.relpath(shared_baselines / twin.key(data.fingerprint), run.folder)
-        ).as_posix()
+    shared = shared_baselines and shared_baselines / twin.key(data.fingerprint)
+    baseline = Run(shared or run.folder / "classical")
 
-    with run.locked(wait), torch.random.fork_rng(devices=[]), track(network) as ledger:
+    with run.locked(wait), seeded(0), track(network) as ledger:
         if overwrite:
             run.clear()
-        if run.manifest_file.exists():
-            run.check_same(experiment, data)
-            if run.summary_file.exists() and run.manifest["identity"] == experiment.identity():
-                return run.summary()
-        elif run.checkpoint_file.exists() or run.weights_file.exists():
-            raise InputError(f"{run.folder} has weights but no run.json. Choose another --out.")
+        if not run.manifest_file.exists():
+            run.begin(experiment, data, baseline)
+        run.check_same(experiment, data)
+        if run.is_finished and run.manifest["identity"] == experiment.identity():
+            return run.summary()
         loop = Loop(experiment, data, network, ledger)
         if run.checkpoint_file.exists():
             loop.restore(run.checkpoint_file)
-        for stale in (run.summary_file, run.weights_file):
-            stale.unlink(missing_ok=True)
-        run.begin(experiment, data, baseline)
 
-        label = backend_names(network)
-        if plan.mode != "classical":
-            forecast = Forecast(experiment, data, network, loop.steps - len(loop.history))
-            progress.announce(label, forecast, may_spend=plan.max_shots is None)
+        if is_quantum:
+            remaining = loop.steps - len(loop.history)
+            progress.announce(label, forecast, remaining, may_spend=plan.max_shots is None)
         classical = {}
-        if plan.mode == "converted" or (plan.baseline and plan.mode == "quantum"):
-            classical = train_into(run.baseline, twin, data, progress, wait=True)
+        if plan.mode == "converted" or (plan.baseline and is_quantum):
+            classical = train_into(baseline, twin, data, progress, wait=True)
         if plan.mode == "converted":
-            load_weights(
-                network, read_tensors(run.baseline.weights_file)[0], run.baseline.weights_file
-            )
+            load_weights(network, read_tensors(baseline.weights_file)[0], baseline.weights_file)
+        run.begin(experiment, data, baseline)
 
         ledger.max_shots = training_budget
         loop.run(run.checkpoint_file, lambda: progress.step(label, loop.history, loop.steps))
@@ -143,13 +138,9 @@ def train_into(
             **scores,
         }
         write_json(run.ledger_file, {"format": RUN_FORMAT, **ledger.state_dict()})
-        if plan.mode != "classical" and not shared_baselines:
-            curves = {label: run.losses()} | (
-                {"classical": run.baseline.losses()} if classical else {}
-            )
-            picture = figures.training_picture(
-                curves, network, data, on_device=plan.max_shots is None
-            )
+        if is_quantum and not shared:
+            curves = {label: run.losses(), "classical": baseline.losses() if classical else []}
+            picture = figures.training_picture(curves, network, data, plan.max_shots is None)
             write_bytes(run.picture_file, figures.png(picture))
         # The summary comes last: it marks the run as finished.
         write_json(run.summary_file, summary)

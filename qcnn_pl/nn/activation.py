@@ -3,15 +3,21 @@
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
 from qcnn_pl.errors import InputError
 from qcnn_pl.settings import Settings
 
 
+class Capped(nn.Sequential):
+    """An activation that takes ReLU's place under the cap, and so follows changes to it."""
+
+
 def activate(pixels: Tensor, settings: Settings) -> Tensor:
     """f(Ȳ), which lies in [0, C]."""
+    if isinstance(settings.activation, Capped):
+        return settings.activation(pixels).clamp(0, settings.cap)
     if settings.activation is not None:
         return _checked(settings.activation(pixels), pixels, settings.cap)
     if settings.cap is None:

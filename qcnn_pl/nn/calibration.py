@@ -1,6 +1,8 @@
 """Run sample data through a converted model."""
 
+import inspect
 from collections.abc import Collection, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,6 +11,7 @@ from torch.utils._pytree import tree_leaves
 
 from qcnn_pl.errors import InputError
 from qcnn_pl.nn.surgery import exact_copy
+from qcnn_pl.seeding import seeded
 
 
 def largest_activations(
@@ -17,26 +20,31 @@ def largest_activations(
     names: Collection[str],
     data: Tensor | Iterable[Any],
 ) -> dict[str, float]:
-    """The largest activation of each named layer. On the way, check that nothing has changed."""
+    """The largest activation of each named layer that runs. It also checks that nothing changed."""
     before, after = exact_copy(original).eval(), exact_copy(converted).eval()
-    peaks = dict.fromkeys(names, 0.0)
+    peaks: dict[str, float] = {}
+
+    def watch(name: str, _: nn.Module, __: Any, maps: Tensor) -> None:
+        peaks[name] = max(peaks.get(name, 0.0), float(maps.max()))
+
+    def outputs(model: nn.Module, inputs: Tensor) -> list[Tensor]:
+        with torch.no_grad(), seeded(0):
+            return [leaf for leaf in tree_leaves(model(inputs.clone())) if torch.is_tensor(leaf)]
+
+    try:
+        inspect.signature(original.forward).bind(None)
+    except TypeError:
+        raise InputError(
+            "data serves a model with one input. Give this one cap= instead."
+        ) from None
     for name in names:
-        after.get_submodule(name).register_forward_hook(
-            lambda _, __, maps, name=name: peaks.update({name: max(peaks[name], float(maps.max()))})
-        )
-    with torch.no_grad(), torch.random.fork_rng(devices=[]):
-        for inputs in _batches(data):
-            outputs = []
-            for model in (before, after):
-                torch.manual_seed(0)
-                outputs.append(
-                    [t for t in tree_leaves(model(inputs.clone())) if torch.is_tensor(t)]
-                )
-            if not all(map(_agree, *outputs)):
-                raise InputError(
-                    "The converted model's outputs differ from the original's, so its forward pass "
-                    "uses a convolution in a way that tracing missed. Exclude that convolution."
-                )
+        after.get_submodule(name).register_forward_hook(partial(watch, name))
+    for inputs in _batches(data):
+        if not all(map(_agree, outputs(before, inputs), outputs(after, inputs))):
+            raise InputError(
+                "The converted model's outputs differ from the original's, so its forward pass "
+                "uses a convolution in a way that tracing missed. Exclude that convolution."
+            )
     return peaks
 
 

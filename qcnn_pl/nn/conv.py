@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from qcnn_pl import ledger
+from qcnn_pl.backends.pricing import sampling_cost
 from qcnn_pl.backends.protocol import Backend, Call
 from qcnn_pl.backends.registry import DEFAULT_BACKEND, is_device, load_backend
 from qcnn_pl.backends.tensors import check_finite, working_dtype
@@ -100,14 +101,19 @@ class QuantumConv(QNodeLayer):
             raise InputError(
                 f"pool_size={settings.pool_size} is larger than the {height}×{width} feature map."
             )
-        draws = settings.draws(self.out_channels * height * width)
+        pixels = self.out_channels * height * width
+        draws = settings.draws(pixels)
         call = Call(self, self.backend)
-        call.upcoming = len(images) * (draws or 0)
+        if draws is not None:
+            call.upcoming = sampling_cost(pixels, draws) * len(images)
 
         with torch.autocast(images.device.type, enabled=False):
             maps = self._activate(QuantumConvolution.apply(images, weight, geometry, self, call))
             if draws is not None and len(maps):
                 maps = maps * self._sample(maps.detach(), draws, call)
+            elif settings.pool is None:
+                # The activation may need its result, which an in-place step after the layer alters.
+                maps = maps.clone()
             maps = pool(maps, settings, self.axes).to(inputs.dtype)
         batch = inputs.shape[: -self.axes - 1]
         return maps.reshape(*batch, self.out_channels, *maps.shape[-self.axes :])
@@ -161,7 +167,7 @@ class QuantumConv(QNodeLayer):
     def _sample(self, maps: Tensor, draws: int, call: Call) -> Tensor:
         """1 where a pixel is measured, else 0."""
         check_finite(maps, "The feature map")
-        call.upcoming = 0
+        call.upcoming = ledger.Cost()
         seen = self.backend.sample(maps.flatten(1), draws, call, "sampling")
         if self.settings.cap is not None and ledger.is_tracked(self):
             ledger.record_fill(self, float(maps.mean()) / self.settings.cap, len(maps))

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.utils import fuse_conv_bn_weights
 
 from qcnn_pl.errors import InputError, suggest
+from qcnn_pl.nn.activation import Capped
 from qcnn_pl.nn.calibration import largest_activations
 from qcnn_pl.nn.classical import CappedConv
 from qcnn_pl.nn.conv import QuantumConv, QuantumConv1d, QuantumConv2d
@@ -155,6 +156,11 @@ def _capped(
     name: str, site: Site, options: Mapping[str, Any], peak: float | None
 ) -> dict[str, Any]:
     """The cap of a new layer, and its activation under that cap."""
+    if peak is None and "cap" not in options and site.bound == math.inf:
+        raise InputError(
+            f"{name} does not run on the data in eval mode, so its cap cannot be calibrated. "
+            f"Give layers={{{name!r}: {{'cap': ...}}}}, or exclude it."
+        )
     calibrated = None if peak is None else _HEADROOM * peak or 1.0
     cap = options.get("cap", calibrated if site.bound == math.inf else None)
     if site.bound < math.inf:
@@ -163,10 +169,7 @@ def _capped(
         warnings.warn(
             f"cap={cap} clips {name}, which reaches {peak:.4g} on the data.", stacklevel=3
         )
-    activation = site.activation
-    if activation is not None and cap is not None and cap < site.bound:
-        activation = nn.Sequential(activation, nn.Hardtanh(0.0, cap))
-    return {"cap": cap, "activation": activation}
+    return {"cap": cap, "activation": site.activation and Capped(site.activation)}
 
 
 def _warn(left: Mapping[str, str], unchecked: list[str]) -> None:
@@ -176,7 +179,7 @@ def _warn(left: Mapping[str, str], unchecked: list[str]) -> None:
         if why != "excluded"
     ]
     lines += [
-        f"The forward pass of {name} cannot be traced, so its parts were converted one by one. "
+        f"The forward pass of {name} cannot be traced in full, so a use of a layer may be missed. "
         "Give data= to have the result checked."
         for name in unchecked
     ]

@@ -3,7 +3,8 @@
 import copy
 from typing import Any, TypeVar
 
-from torch import nn
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
 
 from qcnn_pl.errors import InputError
 from qcnn_pl.nn.conv import CONV_ARGUMENTS, QuantumConv
@@ -15,7 +16,14 @@ Layer = TypeVar("Layer", bound=nn.Module)
 def copy_of(model: nn.Module) -> nn.Module:
     if not isinstance(model, nn.Module):
         raise InputError(f"model must be a torch module; got {type(model).__name__}.")
-    return copy.deepcopy(model)
+    # torch cannot copy a tensor that is part of a graph, as pruning or a stored feature map leaves.
+    detached = {
+        id(value): value.detach().clone()
+        for module in model.modules()
+        for value in tree_leaves(vars(module))
+        if isinstance(value, Tensor) and not value.is_leaf
+    }
+    return copy.deepcopy(model, detached)
 
 
 def exact_copy(model: nn.Module) -> nn.Module:

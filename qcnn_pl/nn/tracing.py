@@ -1,5 +1,6 @@
 """Find, from a model's data flow, which convolutions a quantum layer can stand in for."""
 
+import inspect
 import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from torch.nn import functional
 
 from qcnn_pl.nn.classical import CappedConv
 from qcnn_pl.nn.conv import QuantumConv
+from qcnn_pl.nn.surgery import copy_of
 
 _RELUS = (functional.relu, functional.relu_, torch.relu, "relu", "relu_")
 #: Other activations that are never negative, with their upper bounds.
@@ -44,18 +46,18 @@ class _Unconvertible(Exception):
 class _Tracer(fx.Tracer):
     def is_leaf_module(self, m: nn.Module, module_qualified_name: str) -> bool:
         is_convolution = isinstance(m, nn.modules.conv._ConvNd | QuantumConv)
-        return is_convolution or super().is_leaf_module(m, module_qualified_name)
+        # A hook must neither be called with a proxy, nor be passed a value that has changed.
+        return is_convolution or _has_hooks(m) or super().is_leaf_module(m, module_qualified_name)
 
 
 def find_sites(model: nn.Module) -> tuple[dict[nn.Module, Site | str], list[str]]:
     """The site of each torch convolution or the reason it has none, and the untraceable modules."""
-    flow = _Flow()
-    modes = {module: module.training for module in model.modules()}
+    # Tracing runs forward passes that may store what they compute, so it gets a copy to spoil.
+    scratch = copy_of(model)
+    flow = _Flow(dict(zip(scratch.modules(), model.modules(), strict=True)))
     # A branch may run in only one of the two modes.
     for training in (True, False):
-        flow.add(model.train(training), "the model")
-    for module, training in modes.items():
-        module.training = training
+        flow.add(scratch.train(training))
     owners = Counter(id(p) for module in model.modules() for p in module.parameters(recurse=False))
     flow.shared |= {key for key, count in owners.items() if count > 1}
 
@@ -66,39 +68,47 @@ def find_sites(model: nn.Module) -> tuple[dict[nn.Module, Site | str], list[str]
                 sites[conv] = flow.site_of(conv)
             except _Unconvertible as reason:
                 sites[conv] = str(reason)
-    return sites, list(flow.untraceable)
+    names = [name or "the model" for name, m in model.named_modules() if m in flow.untraceable]
+    return sites, names
 
 
 class _Flow:
     """Every call of every module, over the parts of a model that can be traced."""
 
-    def __init__(self) -> None:
+    def __init__(self, originals: dict[nn.Module, nn.Module]) -> None:
+        self._originals = originals
         self.calls: dict[nn.Module, list[fx.Node]] = defaultdict(list)
-        self.untraceable: dict[str, None] = {}
+        self.untraceable: set[nn.Module] = set()
         #: The ids of parameters that are used outside their own module.
         self.shared: set[int] = set()
 
-    def add(self, module: nn.Module, name: str) -> None:
-        if _Tracer().is_leaf_module(module, name) and not list(module.children()):
+    def add(self, module: nn.Module) -> None:
+        if not any(isinstance(m, nn.modules.conv._ConvNd) for m in list(module.modules())[1:]):
             return
-        before = dict(vars(module))
-        try:
-            graph = _Tracer().trace(module)
-        except Exception:  # Tracing runs the user's forward, which may raise anything.
-            if not isinstance(module, nn.ModuleList | nn.ModuleDict):
-                self.untraceable[name] = None
-            for child_name, child in module.named_children():
-                self.add(child, f"{name}.{child_name}".removeprefix("the model."))
-            return
-        finally:
-            # Tracing leaves constants, and any proxies that forward stored, on the module.
-            vars(module).clear()
-            vars(module).update(before)
-        parameters = dict(module.named_parameters(remove_duplicate=False))
+        parameters = inspect.signature(module.forward).parameters.values()
+        defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+        traced = False
+        # An optional argument may be given or left out, and a branch may depend on which.
+        for fixed in [{}, defaults] if defaults else [{}]:
+            try:
+                graph = _Tracer().trace(module, fixed)
+            except Exception:  # Tracing runs the user's forward, which may raise anything.
+                if not isinstance(module, nn.ModuleList | nn.ModuleDict):
+                    self.untraceable.add(self._originals[module])
+            else:
+                traced = True
+                self._add_graph(module, graph)
+        for child in () if traced else module.children():
+            self.add(child)
+
+    def _add_graph(self, module: nn.Module, graph: fx.Graph) -> None:
+        original = self._originals[module]
+        parameters = dict(original.named_parameters(remove_duplicate=False))
         for node in graph.nodes:
             if node.op == "call_module":
-                node.meta["module"] = module.get_submodule(str(node.target))
+                node.meta["module"] = original.get_submodule(str(node.target))
                 self.calls[node.meta["module"]].append(node)
+                self.add(module.get_submodule(str(node.target)))
             elif node.op == "get_attr" and node.target in parameters:
                 self.shared.add(id(parameters[str(node.target)]))
 
@@ -112,7 +122,7 @@ class _Flow:
             raise _Unconvertible("it is used more than once, with different layers after it")
         (site,) = sites
         for module in filter(None, (conv, site.norm, site.activation)):
-            if module._forward_hooks or module._forward_pre_hooks or module._backward_hooks:
+            if _has_hooks(module):
                 raise _Unconvertible(f"hooks on its {type(module).__name__} would be lost")
             if module is not conv and len(self.calls[module]) != len(self.calls[conv]):
                 raise _Unconvertible(f"its {type(module).__name__} is shared with other layers")
@@ -131,6 +141,10 @@ class _Flow:
         if type(module := _sole_module_after(node)) in _BOUNDS:
             return Site(norm, module, _BOUNDS[type(module)])
         return Site(norm, None, _relu_bound(node))
+
+
+def _has_hooks(module: nn.Module) -> bool:
+    return bool(module._forward_hooks or module._forward_pre_hooks or module._backward_hooks)
 
 
 def _relu_bound(node: fx.Node) -> float:

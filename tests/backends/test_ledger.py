@@ -148,3 +148,17 @@ def test_a_call_past_the_shot_limit_is_refused_before_any_shot(options, needed):
     ):
         layer(torch.ones(1, 3, 3))
     assert ledger.shots == 0
+
+
+def test_later_steps_that_cannot_run_are_refused_before_any_shot():
+    narrow = qc.QuantumConv2d(1, 8, 2, backend=qc.load_backend(max_wires=4))
+    with qc.track() as ledger, pytest.raises(qc.InputError, match="needs 5 qubits"):
+        narrow(torch.ones(1, 3, 3))
+    assert ledger.shots == 0
+
+    backend = qc.load_backend(max_shots_per_call=50_000)
+    layer = qc.QuantumConv2d(1, 1, 2, backend=backend, product="circuit", activation=torch.sigmoid)
+    loss = layer(torch.rand(8, 1, 2, 2)).sum()
+    with qc.track() as ledger, pytest.raises(qc.ShotLimitError, match="at least 79,856"):
+        loss.backward()
+    assert ledger.shots == 0

@@ -109,6 +109,18 @@ def test_gate_noise_reaches_the_gates_that_load_the_state(channel):
     assert qc.inner_product(vector, vector, shots=20_000, backend=backend) < 0.92
 
 
+def test_noise_that_a_user_put_on_a_device_reaches_the_gates():
+    channel = qml.noise.partial_wires(qml.BitFlip, 0.2)
+    model = qml.NoiseModel({qml.noise.op_eq(qml.RY): channel})
+    device = qml.add_noise(qml.device("default.mixed", wires=3, seed=0), model)
+    assert qc.inner_product([0.5] * 4, [0.5, 0.5, 0.5, -0.5], backend=device, shots=5000) < 0.4
+
+
+def test_a_profile_may_build_on_a_shipped_one():
+    made = qc.load_backend(profile('device = "default.mixed.noisy"\nmax_wires = 3')).runner.profile
+    assert (made.noise.readout, made.density_matrix, made.max_wires) == (0.01, True, 3)
+
+
 def test_shots_past_a_jobs_limit_are_split_and_merged():
     device = qml.device("default.qubit", seed=0)
     backend = qc.load_backend(device, max_shots_per_job=20)

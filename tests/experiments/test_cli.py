@@ -73,6 +73,8 @@ def test_devices_are_listed_and_checked(command):
         ("train --set quantum.sigma", "KEY=VALUE"),
         ("train --epochs 0", "training.epochs"),
         ("train --epsilon 0.1 --shots 5", "not both"),
+        ("train --set format=9", "format"),
+        ("train --set training.device=meta", "training.device"),
         ("evaluate nowhere", "not a run folder"),
         ("report nowhere", "neither a run nor a sweep"),
         ("sweep absent.toml", "Cannot read"),

@@ -82,6 +82,8 @@ def as_folders(picture=Image.fromarray, suffix=".png"):
         partial(as_folders, lambda image: Image.fromarray(image).convert("RGBA")),
         partial(as_folders, lambda image: Image.fromarray(image.astype(np.uint16) * 257)),
         partial(as_folders, suffix=".BMP"),
+        partial(as_folders, lambda image: Image.fromarray(image.astype(np.int32)), ".tif"),
+        lambda: Path(as_folders(), "train").rename("data/training_set").parent,
     ],
 )
 def test_every_format_gives_the_same_tensors(save):
@@ -99,6 +101,7 @@ def test_every_format_gives_the_same_tensors(save):
         lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
         lambda text: text.replace(",", "\t").encode("utf-16"),
         lambda text: text.replace("\n", "\r"),
+        lambda text: "# " + text.replace("\n7,", "\n7.000000000000000000e+00,"),
         lambda text: "My digits,,,\n,,,\n" + text,
         lambda text: "\n".join(",".join(row.split(",")[::-1]) for row in text.splitlines()),
         lambda text: "sep=;\n" + text.replace(",", ",0;").replace("label,0", "Label"),
@@ -180,6 +183,9 @@ TRAIN_IMAGES = "train-images-idx3-ubyte.gz"
         (lambda: write("data.csv", "label,a\n1,2\n1,3\n"), "has 1 labels"),
         (lambda: Path(write("data/cat/1.png", "text")).parents[1], r"1\.png as an image"),
         (lambda: Path(write("data/notes.md", "text")).parent, "holds no data"),
+        (lambda: write("data.csv", "0,1,2,3,4\n9,9,9,9,1\n"), "label_column"),
+        (lambda: Path(as_folders(), "train").rename("data/first").parent, "unclear which level"),
+        (lambda: "~nobody-at-all/x", "does not exist"),
         (lambda: "mnsit", "Did you mean 'mnist'"),
     ],
 )

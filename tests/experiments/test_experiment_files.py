@@ -68,6 +68,11 @@ def test_the_classical_twin_starts_from_the_same_weights_with_no_effects():
     assert (twin[0].cap, twin[0].settings.has_effects) == (3.0, False)
 
 
+def test_turning_off_an_alternative_keeps_the_setting_in_force():
+    off = {"quantum.shots": "off", "quantum.eta": "off", "training.max_shots": "off"}
+    assert load_experiment("fashion-mnist", off) == load_experiment("fashion-mnist")
+
+
 def test_paths_are_relative_to_the_file():
     path = written(f'backend = "qpu.toml"\n[data]\nsource = "images"\n{QUANTUM}', "study/mine.toml")
     experiment = load_experiment(path)
@@ -96,7 +101,7 @@ def test_a_file_from_windows_equals_a_clean_one(encoding):
         ("[[layers]]\nchannels = 1", "'type' is required"),
         (f'[[layers]]\ntype = "dense"\nfeatures = 2\n{QUANTUM}', "dense layers last"),
         (QUANTUM * 4, "Layer 4: input is 2×2"),
-        (QUANTUM.replace("2", "2_000_000_000"), "over the limit"),
+        (QUANTUM.replace("2", "100_000") * 2, "over the limit"),
         (f"format = 2\n{QUANTUM}", "Upgrade"),
         ("seed = 1", "layers: this key is required"),
     ],

@@ -8,6 +8,7 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from PIL import Image
@@ -121,6 +122,10 @@ def test_a_run_is_never_overwritten_unasked(tiny, monkeypatch):
         train(tiny, "runs/tiny", {"seed": 1}, resume=True)
     with pytest.raises(qc.InputError, match="No backend"):
         train(tiny, "runs/tiny", {"backend": "typo"}, overwrite=True)
+    with pytest.raises(qc.ShotLimitError, match="default.qubit allows"):
+        train(
+            tiny, "runs/tiny", {"backend": "default.qubit", "quantum.epsilon": 1e-5}, overwrite=True
+        )
     with Run("runs/tiny").locked(wait=False), pytest.raises(qc.InputError, match="Another process"):
         train(tiny, "runs/tiny", overwrite=True)
     assert same_weights("runs/tiny", "runs/tiny-2")
@@ -137,6 +142,40 @@ def test_more_epochs_extend_a_finished_run(tiny):
     train(None, "run", {"training.epochs": 2}, resume=True)
     train(tiny, "whole")
     assert same_weights("run", "whole")
+
+
+def test_folders_that_hold_no_run_are_not_resumed(tiny):
+    with pytest.raises(qc.InputError, match="not a run folder"):
+        train(out="typo", resume=True)
+    Path("metrics.csv").write_text("mine")
+    with pytest.raises(qc.InputError, match="files that a run would replace"):
+        train(tiny, ".", resume=True)
+
+
+def test_a_refused_resume_changes_nothing_and_a_lost_output_is_rewritten(tiny):
+    train(tiny, "run", {"training.schedule": "cosine"})
+    with pytest.raises(qc.InputError, match="epochs was 2 and is now 3"):
+        train(None, "run", {"training.epochs": 3}, resume=True)
+    losses = Run("run").losses()
+    Path("run/metrics.csv").unlink()
+    train(out="run", resume=True)
+    assert Run("run").losses() == losses
+
+
+def test_evaluation_never_passes_training_images_off_as_held_out(tiny):
+    images, labels = torch.rand(31, 5, 5).numpy(), [0, 1] * 15 + [0]
+    for name in ("data.npz", "moved.npz"):
+        np.savez(name, x=images[:30], y=labels[:30])
+    summary = train(tiny, "run", {"data.source": "data.npz", "training.mode": "classical"})
+    moved = evaluate("run", {"data.source": "moved.npz"})
+    assert (moved["backend"], moved["test_loss"]) == ("classical", summary["test_loss"])
+    assert evaluate("run", {"backend": "gaussian"})["backend"] == "gaussian"
+
+    for name in ("data.npz", "other.npz"):
+        np.savez(name, x=images, y=labels)
+    with pytest.raises(qc.InputError, match="has changed since the run"):
+        evaluate("run")
+    assert evaluate("run", {"data.source": "other.npz"})["test_images"] == 31
 
 
 class Trap:

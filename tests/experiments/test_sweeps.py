@@ -108,9 +108,10 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_serial_results():
         ("[grid]\nquantum.sigam = [1]", "Did you mean 'sigma'"),
         ("[grid]\nseed = []", "no value for seed"),
         (f"[grid]\nseed = {[*range(200)]}\ntraining.epochs = {[*range(200)]}", "40,000 cells"),
+        ("[set]\nlayers.1.sigma = 1\n[grid]\nquantum.sigma = [1, 2]", "the same experiment"),
         ("[gird]", "Did you mean 'grid'"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_a_bad_sweep_is_refused_before_any_cell_runs(text, message):
     with pytest.raises(qc.InputError, match=message):

@@ -125,6 +125,43 @@ def test_data_exposes_a_use_that_tracing_missed():
         qc.convert(model, data=IMAGES)
 
 
+class Optional(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.gated, self.plain, self.spare = (nn.Conv2d(2, 2, 1).double() for _ in range(3))
+
+    def forward(self, x, gate=None):
+        y = self.gated(self.plain(x).relu())
+        self.features = y if gate is None else y.relu() * gate
+        return self.spare(x).relu() if self.training else self.features
+
+
+def test_optional_arguments_stored_maps_and_hooks_are_respected():
+    model, heard = nn.Sequential(Optional(), nn.Identity()).eval(), []
+    expected = model(IMAGES)
+    model[0].register_forward_hook(lambda *arguments: heard.append(arguments))
+    with pytest.warns(UserWarning, match="0.gated stays classical"):
+        converted = qc.convert(model, cap=None, **EFFECTS_OFF)
+    assert not heard
+    assert quantum_names(converted) == {"0.plain", "0.spare"}
+    assert isinstance(converted[0].features, torch.Tensor)
+    torch.testing.assert_close(converted(IMAGES), expected)
+    with pytest.raises(qc.InputError, match="spare does not run on the data"):
+        qc.convert(Optional(), data=IMAGES)
+
+
+def test_an_in_place_relu_may_follow_and_a_moved_activation_follows_the_cap():
+    model = nn.Sequential(
+        nn.Conv2d(2, 2, 1), nn.ReLU(True), nn.Conv2d(2, 2, 1), nn.Softplus()
+    ).double()
+    low = qc.convert(model, cap=0.1, **EFFECTS_OFF)
+    uncapped = qc.convert(low, cap=None)
+    assert low(IMAGES).max() == 0.1
+    for twin in (model, uncapped):
+        twin(IMAGES).sum().backward()
+    torch.testing.assert_close(uncapped[0].weight.grad, model[0].weight.grad)
+
+
 def test_other_kinds_of_convolution_and_hooks_are_listed():
     model = nn.Sequential(nn.ConvTranspose2d(2, 2, 2), nn.ReLU(), nn.Conv2d(2, 2, 1), nn.ReLU())
     model[2].register_forward_hook(lambda module, inputs, output: -output)

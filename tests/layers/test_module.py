@@ -179,6 +179,7 @@ def test_an_overflowing_gradient_passes_through_for_loss_scaling():
         ({"sigma": 0.5, "eta": 0.1}, "sigma or eta, not both"),
         ({"shots": 5, "estimator": "mle"}, "shots is for estimator='hadamard'"),
         ({"activation": "relu"}, "activation must be a function"),
+        ({"activation": nn.Sigmoid}, r"Give Sigmoid\(\)"),
         ({"device": "default.qubit"}, "backend="),
         ({"device": qml.device("default.qubit", seed=0)}, "backend="),
         ({"stride": 0}, "stride must be"),

@@ -86,7 +86,7 @@ class Emulator(ShotBackend):
 def _true_cosines(pairs: Pairs) -> Tensor:
     """A pair with a zero vector gets −1, whose outcome is certain and so takes no draw."""
     cosines = pairs.exact().double().div_(pairs.scales)
-    return cosines.nan_to_num_(-1.0, -1.0, -1.0).clamp_(-1, 1)
+    return cosines.nan_to_num_(nan=-1.0).clamp_(-1, 1)
 
 
 def _product_amplitudes(left: Tensor, right: Tensor) -> Tensor:

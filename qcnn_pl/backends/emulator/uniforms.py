@@ -3,11 +3,23 @@
 NumPy's generators cannot be inlined or vectorised there, and cost several times as much.
 """
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import numba
 import numpy as np
 
-compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
-inlined = numba.njit(cache=True, inline="always", error_model="numpy")
+
+def _compile(function: Callable[..., Any], **options: Any) -> Any:
+    try:
+        return numba.njit(cache=True, error_model="numpy", **options)(function)
+    except RuntimeError:  # A read-only install has nowhere to keep the compiled code.
+        return numba.njit(error_model="numpy", **options)(function)
+
+
+compiled = partial(_compile, nogil=True)
+inlined = partial(_compile, inline="always")
 
 #: Independent streams, and so the size of the blocks in which the samplers work.
 LANES = 256

@@ -45,14 +45,11 @@ class Dataset:
         return digest.hexdigest()
 
 
-def load_data(
-    source: str | PathLike[str] | Data = "digits", *, classes: list[str] | None = None, **keys: Any
-) -> Dataset:
+def load_data(source: str | PathLike[str] | Data = "digits", **keys: Any) -> Dataset:
     """Load labelled images. The same images give the same tensors in every accepted format.
 
     Args:
         source: ``"digits"``, ``"mnist"``, ``"fashion-mnist"``, or a path.
-        classes: The classes, in order. By default, those found.
         **keys: Other keys of an experiment's ``[data]`` table.
 
     >>> from qcnn_pl.experiments import load_data
@@ -60,7 +57,11 @@ def load_data(
     torch.Size([100, 1, 8, 8])
     """
     table = source.model_dump() if isinstance(source, Data) else {"source": fspath(source)}
-    data = Data.from_table(table | keys, "data")
+    return assemble(Data.from_table(table | keys, "data"))
+
+
+def assemble(data: Data, classes: list[str] | None = None, split: bool = True) -> Dataset:
+    """Without ``split``, a source that has no held-out part of its own is held out whole."""
     parts = read_source(data)
     classes = classes or _classes(parts, data)
     arrays = [_as_images(part, data) for part in parts]
@@ -72,7 +73,7 @@ def load_data(
     # Sorted by class, the order no longer depends on the format.
     orders = [np.argsort(numbers, kind="stable") for numbers in labels]
     if len(parts) == 1:
-        orders = _split(orders[0], labels[0], data)
+        orders = _split(orders[0], labels[0], data) if split else orders * 2
     top = _full_scale(arrays)
     tensors = []
     for part, order, limit in zip(
@@ -154,11 +155,10 @@ def _has_channels_last(first: int, _: int, last: int) -> bool:
 
 
 def _full_scale(arrays: list[np.ndarray]) -> float:
-    """255 for 8-bit pixels, however they are stored. Other values are taken as they are."""
-    if all(array.dtype == np.uint8 for array in arrays):
-        return 255
-    in_range = min(a.min() for a in arrays) >= 0 and 1 < max(a.max() for a in arrays) <= 255
-    return 255 if in_range and all((array == np.rint(array)).all() for array in arrays) else 1
+    """255 for pixels in that range, however they are stored. Others are taken as they are."""
+    return (
+        255 if min(a.min() for a in arrays) >= 0 and 1 < max(a.max() for a in arrays) <= 255 else 1
+    )
 
 
 def _split(order: np.ndarray, labels: np.ndarray, data: Data) -> list[np.ndarray]:

@@ -88,7 +88,7 @@ def _opened(path: Path) -> Iterator[Image.Image]:
 
 def _eight_bit(image: Image.Image) -> Image.Image:
     """Pillow's own conversion clips 16-bit values, and shows what transparency hides."""
-    if image.mode.startswith("I"):
+    if image.mode.startswith("I;16") or (image.mode == "I" and np.asarray(image).max() > 255):
         return Image.fromarray(np.rint(np.asarray(image) / 257).clip(0, 255).astype(np.uint8))
     if image.mode == "F":
         values = np.asarray(image)

@@ -99,7 +99,9 @@ def _download(url: str, path: Path, checksum: str) -> None:
             if _checksum(partial) != checksum:
                 raise InputError(f"{url} gave a file with the wrong checksum. {advice}")
             partial.replace(path)
-    except (OSError, http.client.HTTPException) as error:
+    except InputError:
+        raise
+    except (OSError, ValueError, http.client.HTTPException) as error:
         raise InputError(f"Cannot download {url} ({error}). {advice}") from error
 
 

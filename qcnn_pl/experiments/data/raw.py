@@ -45,8 +45,11 @@ def label_text(label: object) -> str:
     """One spelling for each class: 7, 7.0 and " 7" are the same, as are accents from any system."""
     text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
     text = unicodedata.normalize("NFC", text).strip()
-    whole, point, decimals = text.replace(",", ".").partition(".")
-    return whole if point and whole.lstrip("-").isdecimal() and not decimals.strip("0") else text
+    # "007" is a name and stays one; a number with a point or an exponent is a float written out.
+    if re.fullmatch(r"-?\d+[.,]\d*([eE][-+]?\d\d?)?", text):
+        number = float(text.replace(",", "."))
+        return str(int(number)) if number.is_integer() else text
+    return text
 
 
 def is_stray(path: Path) -> bool:

@@ -11,6 +11,7 @@ from qcnn_pl.experiments.data.npz import read_npz
 from qcnn_pl.experiments.data.raw import Part, is_stray
 from qcnn_pl.experiments.data.table import read_csv
 from qcnn_pl.experiments.schema import Data
+from qcnn_pl.textfiles import user_path
 
 _TABLES = (".csv", ".tsv")
 
@@ -19,7 +20,7 @@ def read_source(data: Data) -> list[Part]:
     """The training part, and the held-out part if the source has its own."""
     if data.source in NAMES:
         return read_named(data.source)
-    path = Path(data.source).expanduser()
+    path = user_path(data.source)
     try:
         if not path.exists():
             raise InputError(
@@ -44,17 +45,28 @@ def _read_folder(folder: Path, data: Data) -> list[Part]:
     entries = sorted(path for path in folder.iterdir() if not is_stray(path))
     subfolders = [path for path in entries if path.is_dir()]
     files = [path for path in entries if path.suffix.lower() in (*_TABLES, ".npz")]
-    if halves := _train_and_test(subfolders, r"{}(ing)?"):
+    if halves := _train_and_test([path for path in subfolders if _subfolder_names(path)]):
         return read_class_folders(halves, data.shape)
-    if halves := _train_and_test(files, r"(.*[-_ .])?{}(ing)?"):
+    if halves := _train_and_test(files):
         return [_read_file(path, data)[0] for path in halves]
     if len(files) == 1 and not subfolders:
         return _read_file(files[0], data)
+    inner = [_subfolder_names(path) for path in subfolders]
+    if inner and len(inner[0]) > 1 and all(names == inner[0] for names in inner):
+        raise InputError(
+            f"Each subfolder of {folder} holds {sorted(inner[0])}, so it is unclear which level "
+            "names the classes. Call the parts train and test, or put each class's images together."
+        )
     return read_class_folders([folder], data.shape)
 
 
-def _train_and_test(paths: list[Path], pattern: str) -> list[Path]:
+def _subfolder_names(folder: Path) -> set[str]:
+    return {path.name for path in folder.iterdir() if path.is_dir() and not is_stray(path)}
+
+
+def _train_and_test(paths: list[Path]) -> list[Path]:
     """The paths named for training and for testing or validation, if both are there."""
+    pattern = r"(.*[-_ .])?{}(ing)?([-_ .]?(set|data|images))?"
     train, *held_out = (
         [path for path in paths if re.fullmatch(pattern.format(word), path.stem, re.IGNORECASE)]
         for word in ("train", "test", "val(id(ation)?)?")

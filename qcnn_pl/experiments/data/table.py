@@ -38,14 +38,17 @@ def read_csv(path: Path, label_column: str | None) -> Part:
 
 def _rows(file: TextIO) -> Iterator[tuple[int, list[str]]]:
     """Each line's number and cells, less blank lines, a title, and empty last cells."""
-    skipped, first = 0, file.readline()
+    skipped, previous, first = 0, "", file.readline()
     while first and (_is_one_cell(first) or first.lower().startswith(("sep=", "#"))):
-        skipped, first = skipped + 1, file.readline()
+        skipped, previous, first = skipped + 1, first, file.readline()
     # Where semicolons or tabs separate, a comma may be a decimal mark.
     delimiter = max(_DELIMITERS, key=lambda mark: first.count(mark) * (1 if mark == "," else 3))
-    reader = csv.reader(
-        chain([first], file), delimiter=delimiter, skipinitialspace=True, strict=True
-    )
+    start = [first]
+    # NumPy writes its header as a comment.
+    commented = previous.startswith("#") and previous.count(delimiter) == first.count(delimiter)
+    if commented and _numbers(first.split(delimiter)[1:-1]) is not None:
+        skipped, start = skipped - 1, [previous.lstrip("# "), first]
+    reader = csv.reader(chain(start, file), delimiter=delimiter, skipinitialspace=True, strict=True)
     for cells in reader:
         while cells and not cells[-1].strip():
             cells.pop()
@@ -66,7 +69,10 @@ def _read_rows(rows: Iterator[tuple[int, list[str]]], path: Path, label_column: 
     names = [cell.strip().lower() for cell in first[1]]
     wanted = (label_column.strip().lower(),) if label_column else _LABEL_NAMES
     label = next((names.index(name) for name in wanted if name in names), None)
-    has_header = label is not None or _numbers(names[1:]) is None
+    # pandas numbers the columns of a bare array.
+    numbers = names[1:] if not names[0] else names
+    is_numbering = len(numbers) > 3 and numbers == [str(n) for n in range(len(numbers))]
+    has_header = label is not None or is_numbering or _numbers(names[1:]) is None
     if (has_header and label is None) or (label_column and not has_header):
         raise InputError(
             f"{path} has no column called {label_column or 'label'!r}. Set data.label_column. "
