@@ -1,5 +1,7 @@
 """The distance between one draw of the staged layer and one kept shot of the coherent circuit."""
 
+from statistics import fmean
+
 import torch
 
 import qcnn_pl as qc
@@ -56,7 +58,8 @@ def main() -> None:
             gaps.append(float((coherent - staged).abs().sum()) / 2)
             floors.append(float((again - staged).abs().sum()) / 2)
         print(
-            f"| {copies} | {samples.wires} | {sum(gaps) / 5:.3f} | {max(gaps):.3f} | {sum(floors) / 5:.3f} |"
+            f"| {copies} | {samples.wires} | {fmean(gaps):.3f} | {max(gaps):.3f} | "
+            f"{fmean(floors):.3f} |"
         )
 
 

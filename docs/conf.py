@@ -1,4 +1,4 @@
-"""The site: these pages, the executed tutorials and the API reference. Build it with `make docs`."""
+"""The site that `make docs` builds: these pages, the executed tutorials and the API."""
 
 import re
 from pathlib import Path

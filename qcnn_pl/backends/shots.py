@@ -111,7 +111,8 @@ class ShotBackend(ABC):
         if self.max_wires is not None and wires > self.max_wires:
             raise InputError(
                 f"This circuit needs {wires} qubits, over the {self.max_wires} that {self.name} "
-                f"allows (its own wires, or max_wires in its profile). {advice(self.max_wires - wires)}"
+                f"allows (its own wires, or max_wires in its profile). "
+                f"{advice(self.max_wires - wires)}"
             )
 
     def _check_sampling_width(self, wires: int) -> None:

@@ -110,10 +110,10 @@ def test_gate_noise_reaches_the_gates_that_load_the_state(channel):
 
 
 def test_noise_that_a_user_put_on_a_device_reaches_the_gates():
-    channel = qml.noise.partial_wires(qml.BitFlip, 0.2)
-    model = qml.NoiseModel({qml.noise.op_eq(qml.RY): channel})
+    channel = qml.noise.partial_wires(qml.DepolarizingChannel, 0.2)
+    model = qml.NoiseModel({qml.noise.op_eq(qml.CNOT): channel})
     device = qml.add_noise(qml.device("default.mixed", wires=3, seed=0), model)
-    assert qc.inner_product([0.5] * 4, [0.5, 0.5, 0.5, -0.5], backend=device, shots=5000) < 0.4
+    assert qc.inner_product([1, 2, 3, 4], [1, 2, 3, 4], backend=device, shots=2000) < 30 / 2
 
 
 def test_a_profile_may_build_on_a_shipped_one():

@@ -43,7 +43,8 @@ def test_the_paper_preset_is_the_papers_network():
 
 
 def test_layers_take_the_defaults_then_their_own_settings():
-    text = f'[quantum]\nepsilon = 0.2\nsigma = "off"\n{QUANTUM}{QUANTUM}shots = 1e3\nbackend = "emulator"\n'
+    text = f'[quantum]\nepsilon = 0.2\nsigma = "off"\n{QUANTUM}'
+    text += f'{QUANTUM}shots = 1e3\nbackend = "emulator"\n'
     experiment = load_experiment(
         written(text + '[[layers]]\ntype = "pool"\n[[layers]]\ntype = "dense"\nfeatures = 5')
     )
@@ -70,7 +71,9 @@ def test_the_classical_twin_starts_from_the_same_weights_with_no_effects():
 
 def test_turning_off_an_alternative_keeps_the_setting_in_force():
     off = {"quantum.shots": "off", "quantum.eta": "off", "training.max_shots": "off"}
-    assert load_experiment("fashion-mnist", off) == load_experiment("fashion-mnist")
+    assert (
+        load_experiment("fashion-mnist", off).dotted() == load_experiment("fashion-mnist").dotted()
+    )
 
 
 def test_paths_are_relative_to_the_file():

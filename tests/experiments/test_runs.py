@@ -116,13 +116,13 @@ def test_a_run_is_never_overwritten_unasked(tiny, monkeypatch):
         str(Path("runs", n)) for n in ("tiny", "tiny-2")
     ]
     Path("runs/tiny/notes.txt").write_text("mine")
-    with pytest.raises(qc.InputError, match="--resume.*--overwrite"):
+    with pytest.raises(qc.InputError, match=r"--resume.*--overwrite"):
         train(tiny, "runs/tiny")
     with pytest.raises(qc.InputError, match="seed was 0 and is now 1"):
         train(tiny, "runs/tiny", {"seed": 1}, resume=True)
     with pytest.raises(qc.InputError, match="No backend"):
         train(tiny, "runs/tiny", {"backend": "typo"}, overwrite=True)
-    with pytest.raises(qc.ShotLimitError, match="default.qubit allows"):
+    with pytest.raises(qc.ShotLimitError, match=r"default\.qubit allows"):
         train(
             tiny, "runs/tiny", {"backend": "default.qubit", "quantum.epsilon": 1e-5}, overwrite=True
         )

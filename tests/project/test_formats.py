@@ -1,0 +1,54 @@
+"""What a released version stored must keep opening. Never regenerate these fixtures; add new ones."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+
+import qcnn_pl as qc
+from qcnn_pl.experiments import evaluate, load_model, report, sweep, sweeps, train
+from qcnn_pl.settings import EFFECTS_OFF
+
+FIXTURES = sorted(Path(__file__).parents[1].glob("fixtures/format-*"))
+
+
+@pytest.fixture(params=FIXTURES, ids=lambda path: path.name, autouse=True)
+def _stored(request):
+    shutil.copytree(request.param, ".", dirs_exist_ok=True)
+
+
+def test_a_profile_opens():
+    profile = qc.load_backend("profile.toml").runner.profile
+    assert (profile.device, profile.noise.readout, profile.max_shots_per_call) == (
+        "default.mixed",
+        0.02,
+        None,
+    )
+
+
+def test_a_run_opens_with_its_weights():
+    exact = evaluate("run", {f"layers.*.{name}": None for name in EFFECTS_OFF})
+    assert exact["test_loss"] == pytest.approx(
+        json.loads(Path("expected.json").read_text())["exact_loss"], rel=1e-5
+    )
+    assert "stored" in report("run").read_text(encoding="utf-8")
+
+
+def test_a_checkpoint_continues():
+    before, weights = json.loads(Path("run/summary.json").read_text()), load_model("run")[0].weight
+    after = train("experiment.toml", "run", {"training.epochs": 2}, resume=True)
+    assert after["steps"] == 2 * before["steps"]
+    assert after["shots"] > before["shots"]
+    assert not torch.equal(weights, load_model("run")[0].weight)
+
+
+def test_a_sweeps_cells_are_still_recognised(monkeypatch):
+    stored = Path("sweep/results.csv").read_text()
+    monkeypatch.setattr(
+        sweeps, "_run_cell", lambda *_: pytest.fail("a finished cell was run again")
+    )
+    assert [row["status"] for row in sweep("sweep.toml", "sweep", workers=1)] == ["done"] * 2
+    assert Path("sweep/results.csv").read_text() == stored
+    assert "2 of 2 cells" in report("sweep").read_text(encoding="utf-8")
