@@ -1,4 +1,4 @@
-"""What a released version stored must keep opening. Never regenerate these fixtures; add new ones."""
+"""What a release stored must keep opening. Never regenerate these fixtures; add new ones."""
 
 import json
 import shutil
