@@ -86,24 +86,23 @@ def test_the_seed_decides_the_outcomes():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("shots", ["None", "1000000000"])
+@pytest.mark.parametrize("shots", ["None", "100000"])
 def test_pennylanes_own_device_suite(shots):
+    """At 10⁵ shots the suite's flat tolerance is many deviations wide, so its retries are off."""
     suite = Path(qml.devices.__file__).with_name("tests")
-    # With 10⁹ shots the suite's flat tolerance cannot fail by chance, so nothing is retried.
-    # Listing that many samples is out of reach; those tests run at the suite's usual size below.
-    chosen = "not Sample and not sample and not shadow" if shots != "None" else ""
-    check_suite(suite, shots, chosen)
-
-
-@pytest.mark.slow
-def test_pennylanes_own_sampling_tests():
-    check_suite(Path(qml.devices.__file__).with_name("tests"), "20000", "Sample or sample")
-
-
-def check_suite(suite, shots, chosen):
-    command = [sys.executable, "-m", "pytest", "-q", "-x", "-p", "no:cacheprovider", str(suite)]
-    command += ["--device=qcnn.qubit", f"--shots={shots}", "--device-kwargs", "seed=0"]
-    command += ["--benchmark-disable", "-k", chosen]
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        "-p",
+        "no:flaky",
+        str(suite),
+    ]
+    command += ["--device=qcnn.qubit", f"--shots={shots}", "--benchmark-disable", "-W", "ignore"]
+    command += ["--device-kwargs", "seed=0"]
     result = subprocess.run(command, capture_output=True, text=True, check=False)
     assert result.returncode == 0, result.stdout[-4000:] + result.stderr[-2000:]
     assert " passed" in result.stdout
