@@ -7,7 +7,7 @@ import numpy as np
 import pennylane as qml
 import torch
 from threadpoolctl import threadpool_limits
-from timing import hardware, median_seconds
+from timing import best_seconds, hardware
 
 import qcnn_pl as qc
 
@@ -30,7 +30,7 @@ def one_call_per_pair(images: torch.Tensor, kernels: int, size: int) -> Callable
 def compare(
     title: str, slower: Callable[[], object], faster: Callable[[], object], rounds: int
 ) -> None:
-    slow, fast = median_seconds({"slow": slower, "fast": faster}, rounds).values()
+    slow, fast = best_seconds({"slow": slower, "fast": faster}, rounds).values()
     print(
         f"| {title} | {slow / fast:.3g}× | {1000 * slow:.3g} ms | {1000 * fast:.3g} ms |",
         flush=True,
@@ -52,7 +52,7 @@ def main() -> None:
     )
     for label, options, rounds in (
         ("100 shots", {"shots": 100}, 7),
-        ("ε = 0.01", {"epsilon": 0.01}, 1),
+        ("ε = 0.01", {"epsilon": 0.01}, 2),
     ):
         devices = [
             forward(mnist, 5, 7, backend=name, **options)

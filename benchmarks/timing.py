@@ -2,21 +2,20 @@
 
 import os
 import platform
-import statistics
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
 
-def median_seconds(functions: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
-    """The median time of each function, after one call to warm it up."""
+def best_seconds(functions: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+    """The shortest time of each function. Other work on the machine can only add to a time."""
     times: dict[str, list[float]] = {name: [] for name in functions}
-    for _ in range(rounds + 1):
+    for _ in range(rounds):
         for name, function in functions.items():
             started = time.perf_counter()
             function()
             times[name].append(time.perf_counter() - started)
-    return {name: statistics.median(seconds[1:]) for name, seconds in times.items()}
+    return {name: min(seconds) for name, seconds in times.items()}
 
 
 def hardware() -> str:

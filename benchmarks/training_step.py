@@ -14,7 +14,7 @@ from typing import Any
 
 import torch
 from threadpoolctl import threadpool_limits
-from timing import hardware, median_seconds
+from timing import best_seconds, hardware
 from torch import Tensor, nn
 
 import qcnn_pl as qc
@@ -77,7 +77,7 @@ def measure(data: Any, options: dict[str, Any], rounds: int, steps: int) -> list
     row = []
     for threads in (1, 2):
         use_threads(threads)
-        seconds = median_seconds(steppers, rounds)
+        seconds = best_seconds(steppers, rounds)
         row.append(f"{seconds['own'] / seconds['classical']:.2f}× ({1000 * seconds['own']:.0f} ms)")
     use_threads(1)
     row.append(f"{peak_megabytes():.0f} MB")
@@ -97,7 +97,7 @@ def measure_growth(data: Any, options: dict[str, Any], rounds: int, factor: str)
         data, BATCH * (10 if factor == "batch" else 1), 69 if factor == "area" else SIDE
     )
     larger = stepper(batches, options | (finer if factor == "shots" else {}))
-    seconds = median_seconds({"base": base, "larger": larger}, rounds)
+    seconds = best_seconds({"base": base, "larger": larger}, rounds)
     return (
         f"{seconds['larger'] / seconds['base']:.1f}× time, {peak_megabytes() / before:.1f}× memory"
     )
@@ -105,9 +105,9 @@ def measure_growth(data: Any, options: dict[str, Any], rounds: int, factor: str)
 
 def measure_default_qubit(data: Any) -> list[str]:
     use_threads(1)
-    classical = median_seconds({"step": stepper(batches_of(data), None)}, 20)["step"]
+    classical = best_seconds({"step": stepper(batches_of(data), None)}, 20)["step"]
     step = stepper(batches_of(data, size=1), {"backend": "default.qubit"})
-    seconds = BATCH * median_seconds({"step": step}, 1)["step"]
+    seconds = BATCH * best_seconds({"step": step}, 2)["step"]
     return [f"{seconds / classical:,.0f}× ({seconds:.0f} s)", "", f"{peak_megabytes():.0f} MB", ""]
 
 
@@ -116,14 +116,14 @@ def report(data: Any, steps: int) -> Iterator[list[str]]:
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         yield ["Backend", "One thread", "Two threads", "Peak memory", f"After {steps} more steps"]
         for name, options in CASES.items():
-            rounds = 9 if "qubit" in name else 100
+            rounds = 6 if "qubit" in name else 60
             yield [name, *pool.submit(measure, data, options, rounds, steps).result()]
         extrapolated = pool.submit(measure_default_qubit, data).result()
         yield ["default.qubit, extrapolated from one image", *extrapolated]
 
         yield ["Backend", "10× batch", "10× area", "10× shots"]
         for name, options in CASES.items():
-            rounds = 2 if "qubit" in name else 7
+            rounds = 2 if "qubit" in name else 5
             growth = (
                 pool.submit(measure_growth, data, options, rounds, f)
                 for f in ("batch", "area", "shots")

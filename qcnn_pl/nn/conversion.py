@@ -169,7 +169,8 @@ def _capped(
         warnings.warn(
             f"cap={cap} clips {name}, which reaches {peak:.4g} on the data.", stacklevel=3
         )
-    return {"cap": cap, "activation": site.activation and Capped(site.activation)}
+    moved = site.activation
+    return {"cap": cap, "activation": moved and Capped(moved).train(moved.training)}
 
 
 def _warn(left: Mapping[str, str], unchecked: list[str]) -> None:
