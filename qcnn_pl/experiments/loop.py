@@ -123,9 +123,12 @@ class Loop:
         epoch, batch = divmod(step, self.steps_per_epoch)
         order = _shuffled(len(data.train_labels), seed, epoch)
         chosen = order[batch * plan.batch_size :][: plan.batch_size]
-        if plan.schedule == "cosine":
-            rate = plan.learning_rate * (1 + math.cos(math.pi * step / self.steps)) / 2
-            self._optimizer.param_groups[0]["lr"] = rate
+        decay = {
+            "constant": 1,
+            "inverse": 1 / (epoch + 1),
+            "cosine": (1 + math.cos(math.pi * step / self.steps)) / 2,
+        }
+        self._optimizer.param_groups[0]["lr"] = plan.learning_rate * decay[plan.schedule]
 
         self._optimizer.zero_grad()
         logits = self._network(data.train_images[chosen].to(plan.device))
