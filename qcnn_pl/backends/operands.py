@@ -60,7 +60,7 @@ class Pairs(ABC):
     @property
     def live_count(self) -> int:
         """How many pairs have no zero vector, and so need a circuit."""
-        patches = self.patch_norms.count_nonzero(dim=(0, 2))
+        patches = self.patch_norms.sign().sum(dim=(0, 2)).long()  # Faster than count_nonzero.
         return int((patches * self.kernel_norms.count_nonzero(dim=1)).sum())
 
     def live_blocks(self, size: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:

@@ -42,7 +42,7 @@ def joint_amplitudes(first: Any, second: Any) -> np.ndarray:
     state = np.empty((*batch, 2, 2 ** register_size(dimension)))
     state[..., dimension:] = 0
     for branch, vectors in enumerate((first, second)):
-        state[..., branch, :dimension] = vectors * (np.sqrt(0.5) / _norms(vectors))
+        np.multiply(vectors, np.sqrt(0.5) / _norms(vectors), out=state[..., branch, :dimension])
     return state.reshape(*batch, -1)
 
 
