@@ -38,5 +38,11 @@ def _link_within_the_site(app: Any, name: str, source: list[str]) -> None:
     source[0] = re.sub(r"\]\(\.\./(tutorials/\w+)\.py\)", r"](\1.rst)", source[0])
 
 
+def _keep_kets(app: Any, what: str, name: str, value: Any, options: Any, lines: list[str]) -> None:
+    """reStructuredText takes the bar that opens a ket for the start of a substitution."""
+    lines[:] = [re.sub(r"(?<![^\s(])\|(?=\w+⟩)", r"\\|", line) for line in lines]
+
+
 def setup(app: Any) -> None:
+    app.connect("autodoc-process-docstring", _keep_kets)
     app.connect("source-read", _link_within_the_site)
