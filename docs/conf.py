@@ -4,6 +4,9 @@ import re
 from pathlib import Path
 from typing import Any
 
+from docutils import nodes
+from docutils.utils.math.latex2mathml import tex2mathml
+
 project = html_title = "qcnn_pl"
 extensions = [
     "myst_parser",
@@ -12,6 +15,7 @@ extensions = [
     "sphinx_gallery.gen_gallery",
 ]
 html_theme = "furo"
+html_math_renderer = "mathml"
 html_show_copyright = False
 myst_heading_anchors = 3
 autodoc_member_order = "bysource"
@@ -43,6 +47,15 @@ def _keep_kets(app: Any, what: str, name: str, value: Any, options: Any, lines: 
     lines[:] = [re.sub(r"(?<![^\s(])\|(?=\w+⟩)", r"\\|", line) for line in lines]
 
 
+def _write_mathml(writer: Any, node: nodes.Element) -> None:
+    """Browsers show MathML with no script to download, so the site reads offline."""
+    is_block = isinstance(node, nodes.math_block)
+    mathml = tex2mathml(node.astext(), as_block=is_block)
+    writer.body.append(f"<p>{mathml}</p>" if is_block else mathml)
+    raise nodes.SkipNode
+
+
 def setup(app: Any) -> None:
+    app.add_html_math_renderer("mathml", (_write_mathml, None), (_write_mathml, None))
     app.connect("autodoc-process-docstring", _keep_kets)
     app.connect("source-read", _link_within_the_site)
