@@ -46,9 +46,12 @@ def collect(runs: Path) -> None:
 
 
 def cells(name: str, **wanted: Any) -> list[Row]:
-    """The rows of a CSV file that have these values. A column goes by the last part of its name."""
+    """The rows of a CSV file that have these values. A column also goes by its last name."""
     with (HERE / "paper.csv" if name == "paper" else RESULTS / f"{name}.csv").open() as file:
-        rows = [{key.split(".")[-1]: v for key, v in row.items()} for row in csv.DictReader(file)]
+        rows = [
+            {key.split(".")[-1]: value for key, value in row.items()} | row
+            for row in csv.DictReader(file)
+        ]
     found = [row for row in rows if all(row[key] == str(value) for key, value in wanted.items())]
     if not found or any(row.get("status", "done") != "done" for row in found):
         raise SystemExit(f"{name} has no finished cell at {wanted}. Run its sweep again.")
@@ -75,9 +78,10 @@ def large(rows: list[Row], key: str) -> str:
 
 
 def shots_for(rows: list[Row], points_lost: float) -> float:
-    """The shots at which accuracy comes this near the classical network's, interpolated in log."""
+    """The shots per inner product that bring accuracy this near the classical one, in log scale."""
     goal = float(rows[0]["classical_test_accuracy"]) - points_lost / 100
-    accuracies, shots = np.maximum.accumulate(column(rows, "test_accuracy")), column(rows, "shots")
+    accuracies = np.maximum.accumulate(column(rows, "test_accuracy"))
+    shots = column(rows, "quantum.shots")
     if not accuracies[0] < goal <= accuracies[-1]:
         raise SystemExit("The sweep of shots does not span the accuracy asked for. Widen it.")
     return float(np.exp(np.interp(goal, accuracies, np.log(shots))))
