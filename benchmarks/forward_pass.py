@@ -32,7 +32,7 @@ def compare(
 ) -> None:
     slow, fast = best_seconds({"slow": slower, "fast": faster}, rounds).values()
     print(
-        f"| {title} | {slow / fast:.3g}× | {1000 * slow:.3g} ms | {1000 * fast:.3g} ms |",
+        f"| {title} | {slow / fast:,.2f}× | {1000 * slow:,.1f} ms | {1000 * fast:,.1f} ms |",
         flush=True,
     )
 

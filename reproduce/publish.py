@@ -34,9 +34,10 @@ def collect(runs: Path) -> None:
         shutil.copy(folder / "results.csv", RESULTS / f"{folder.name}.csv")
         if not folder.name.startswith("mnist"):
             continue
-        _, results = read_sweep_folder(folder)
+        manifest, results = read_sweep_folder(folder)
         curves = {cell: result["losses"] for cell, result in results.items() if result["losses"]}
-        curves["classical"] = next(iter(results.values()))["classical_losses"]
+        usual = next(row for row in manifest["rows"] if row.get("quantum.cap", 10) == 10)
+        curves["classical"] = results[usual["cell"]]["classical_losses"]
         with (RESULTS / f"{folder.name}-curves.csv").open("w", newline="") as file:
             writer = csv.writer(file, lineterminator="\n")
             writer.writerow(["step", *curves])
@@ -145,8 +146,8 @@ def draw_figures() -> None:
     }
     draw_curves(left, "mnist-cap", "The cap, on gaussian", caps)
     draw_curves(right, "mnist-cap", "The mask, at C = 10", masks)
-    for axis in (left, right):
-        axis.legend()
+    left.legend()
+    right.legend(loc="upper right", ncols=2, fontsize=8)
     figure.savefig(DOCS / "figures/mnist-cap.png", dpi=100)
 
     figure = Figure(figsize=(7, 3.4), layout="constrained")
