@@ -61,6 +61,16 @@ def test_the_results_pages_are_what_the_committed_results_give():
         assert (ROOT / "docs" / name).read_text("utf-8") == text
 
 
+def test_the_shots_for_an_accuracy_are_those_of_one_inner_product():
+    rows = [
+        {"quantum.shots": each, "shots": 1000 * each, "test_accuracy": accuracy}
+        | {"classical_test_accuracy": 0.9}
+        for each, accuracy in [(4, 0.7), (16, 0.9)]
+    ]
+    shots_for = runpy.run_path(ROOT / "reproduce/publish.py")["shots_for"]
+    assert shots_for(rows, points_lost=10) == pytest.approx(8)
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("reproduce/*.toml")), ids=name_of)
 def test_the_files_behind_the_results_load(path):
     is_sweep = "grid]" in path.read_text("utf-8")
