@@ -12,7 +12,7 @@ from torch import nn
 from qcnn_pl.experiments import Dataset, Experiment, load_data, load_experiment
 from qcnn_pl.experiments.inference import score
 from qcnn_pl.experiments.network import build_network
-from qcnn_pl.experiments.storage import csv_text
+from qcnn_pl.experiments.storage import csv_text, write_bytes
 
 DELTA = 0.1
 CELLS = ((0.01, 0.1), (0.01, 0.3), (0.1, 0.2), (0.1, 0.4))
@@ -48,7 +48,7 @@ def main() -> None:
             row = {"epsilon": epsilon, "sigma": sigma, "every_layer": every_layer, "seed": 0}
             rows.append(row | {"test_accuracy": accuracy(experiment, data, every_layer)})
             print(rows[-1], flush=True)
-    (Path(__file__).parent / "results/notebook-variant.csv").write_text(csv_text(rows))
+    write_bytes(Path(__file__).parent / "results/notebook-variant.csv", csv_text(rows).encode())
 
 
 if __name__ == "__main__":

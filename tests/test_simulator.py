@@ -90,17 +90,8 @@ def test_the_seed_decides_the_outcomes():
 def test_pennylanes_own_device_suite(shots):
     """At 10⁵ shots the suite's flat tolerance is many deviations wide, so its retries are off."""
     suite = Path(qml.devices.__file__).with_name("tests")
-    command = [
-        sys.executable,
-        "-m",
-        "pytest",
-        "-q",
-        "-p",
-        "no:cacheprovider",
-        "-p",
-        "no:flaky",
-        str(suite),
-    ]
+    command = [sys.executable, "-m", "pytest", "-q", str(suite)]
+    command += ["-p", "no:cacheprovider", "-p", "no:flaky"]
     command += ["--device=qcnn.qubit", f"--shots={shots}", "--benchmark-disable", "-W", "ignore"]
     command += ["--device-kwargs", "seed=0"]
     result = subprocess.run(command, capture_output=True, text=True, check=False)
