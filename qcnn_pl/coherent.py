@@ -10,10 +10,10 @@ import torch
 from pennylane.measurements import ProbabilityMP
 from torch import Tensor
 
+from qcnn_pl.backends.call import Call
 from qcnn_pl.backends.registry import DEFAULT_BACKEND, load_backend
 from qcnn_pl.circuits import gate_counts
 from qcnn_pl.circuits.coherent import Registers, coherent_layer
-from qcnn_pl.core.call import Call
 from qcnn_pl.core.circuit import Block, Circuit
 from qcnn_pl.core.cost import Cost
 from qcnn_pl.core.errors import InputError, check_whole

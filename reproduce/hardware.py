@@ -15,11 +15,11 @@ import pennylane as qml
 import torch
 
 import qcnn_pl as qc
+from qcnn_pl.backends.call import Call
 from qcnn_pl.backends.emulator.stand_in import quoted, stand_in
 from qcnn_pl.backends.ibm.sampler import IbmSampler
 from qcnn_pl.backends.mitigation import KnownPairs
 from qcnn_pl.conformance.backend import imitate
-from qcnn_pl.core.call import Call
 from qcnn_pl.estimators.hadamard import Hadamard, HadamardTest
 from qcnn_pl.experiments import load_experiment
 from qcnn_pl.experiments.costing import run_price

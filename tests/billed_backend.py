@@ -1,8 +1,8 @@
 """A backend whose time is billed, for tests that need no Qiskit."""
 
 import qcnn_pl as qc
-from qcnn_pl.backends.billing import Tariff
-from qcnn_pl.core.call import Backend
+from qcnn_pl.backends.call import Backend
+from qcnn_pl.backends.profile import Tariff
 from qcnn_pl.core.cost import Quote
 
 SECONDS_PER_JOB, SECONDS_PER_SHOT = 2.0, 1e-4

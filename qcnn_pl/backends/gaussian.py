@@ -1,20 +1,22 @@
 """The noise model of the paper's section "Numerical Simulations". It stands for no circuit."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from qcnn_pl.backends.call import Backend, Call
 from qcnn_pl.backends.emulator.backend import emulate
 from qcnn_pl.backends.profile import Profile
-from qcnn_pl.core.call import Backend, Call
 from qcnn_pl.core.circuit import Circuit
 from qcnn_pl.core.convolution import Gradient
 from qcnn_pl.core.cost import Cost
-from qcnn_pl.core.draws import Draws
 from qcnn_pl.core.errors import InputError
 from qcnn_pl.core.operands import Pairs
-from qcnn_pl.core.rounds import Algorithm, Rounds, Step
+from qcnn_pl.core.rounds import Algorithm, Step
+from qcnn_pl.core.seeding import new_generator
 from qcnn_pl.core.shots import Precision
 from qcnn_pl.estimators.base import SUBROUTINE, Estimator
 from qcnn_pl.readouts.base import Copies
@@ -56,30 +58,6 @@ class Gaussian(Backend):
         return emulate(circuit, call)
 
 
-class AddedNoise(Circuit):
-    """It has a law and nothing else: its tallies are the values plus normal noise."""
-
-    shots = rows = 0
-    shot_cost = Cost()
-
-    def __init__(self, values: Tensor, deviations: Tensor) -> None:
-        self._values, self._deviations, self.device = values, deviations, values.device
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(self._values.shape)
-
-    def draw(self, draws: Draws) -> Tensor:
-        return draws.with_noise(self._values, self._deviations)
-
-    def step(self, subroutine: str) -> Step:
-        def rounds() -> Rounds[Tensor]:
-            (values,) = yield [self]
-            return values
-
-        return Step(subroutine, (), rounds())
-
-
 class GaussianProducts(Estimator):
     """Adds noise of deviation 2Mε, where M is each pair's own norms or the image's largest."""
 
@@ -88,17 +66,17 @@ class GaussianProducts(Estimator):
     def __init__(self, per_pair: bool) -> None:
         self.per_pair = per_pair
 
-    def circuits(self, pairs: Pairs, precision: Precision) -> list[AddedNoise]:
+    def circuits(self, pairs: Pairs, precision: Precision) -> list[Circuit]:
+        return []
+
+    def step(self, pairs: Pairs, precision: Precision) -> Step:
         if precision.epsilon is None or precision.allocation != "uniform":
             raise InputError(
                 "gaussian has no shots to count or to allocate. Give epsilon with "
                 "allocation='uniform', or use backend='emulator'."
             )
         scales = pairs.scales if self.per_pair else pairs.largest_scales
-        return [AddedNoise(pairs.exact(), 2 * precision.epsilon * scales)]
-
-    def step(self, pairs: Pairs, precision: Precision) -> Step:
-        return self.circuits(pairs, precision)[0].step(SUBROUTINE)
+        return _with_noise(SUBROUTINE, pairs.exact, 2 * precision.epsilon * scales)
 
 
 class GaussianReadout(SampledGradient):
@@ -111,4 +89,15 @@ class GaussianReadout(SampledGradient):
         if gradient.is_for_inputs:
             return Step.exact(lambda: gradient.vectors)
         norms = torch.linalg.vector_norm(gradient.vectors, dim=1, dtype=torch.float64)
-        return AddedNoise(gradient.vectors, copies.delta * norms).step(gradient.subroutine)
+        return _with_noise(gradient.subroutine, lambda: gradient.vectors, copies.delta * norms)
+
+
+def _with_noise(subroutine: str, exact: Callable[[], Tensor], deviations: Tensor) -> Step:
+    """``deviations`` has some of the leading axes of the exact values."""
+
+    def noisy(values: Tensor) -> Tensor:
+        noise = torch.empty_like(values).normal_(generator=new_generator(values.device))
+        spread = deviations.reshape(*deviations.shape, *[1] * (values.ndim - deviations.ndim))
+        return noise.mul_(spread.to(values.dtype)).add_(values)
+
+    return replace(Step.exact(exact).then(noisy), subroutine=subroutine)

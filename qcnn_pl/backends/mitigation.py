@@ -10,8 +10,8 @@ import pennylane as qml
 import torch
 from torch import Tensor
 
+from qcnn_pl.backends.call import Backend, Call
 from qcnn_pl.backends.profile import Profile
-from qcnn_pl.core.call import Backend, Call
 from qcnn_pl.core.circuit import Circuit
 from qcnn_pl.core.cost import Cost, Quote
 from qcnn_pl.core.errors import QcnnError
@@ -110,15 +110,16 @@ class Mitigated(Backend):
             if len(parts) > 1:
                 call.rebook(circuit, "calibration", self.inner.price(parts[0]))
                 parts[0].subroutine = "calibration"
+        found = iter(self.inner.run([part for parts in groups for part in parts], call))
         return [
-            self._corrected(circuit, parts, tallies) if len(parts) > 1 else tallies[0]
-            for circuit, parts, tallies in zip(
-                circuits, groups, self._measure(groups, call), strict=True
-            )
+            self._corrected(circuit, parts, [next(found) for _ in parts])
+            for circuit, parts in zip(circuits, groups, strict=True)
         ]
 
     def _corrected(self, circuit: Circuit, parts: list[Circuit], tallies: list[Tensor]) -> Tensor:
         """The tallies that the circuit's own shots would have given without noise."""
+        if len(parts) == 1:
+            return tallies[0]
         known, line = parts[0], self._response(parts[0], tallies[0])
         by_copy = (*circuit.shape[:4], -1, *circuit.shape[4:])
         found, taken = tallies[1].new_zeros(2, *circuit.shape)
@@ -135,17 +136,8 @@ class Mitigated(Backend):
             shares.clamp_(0, 1)
         return shares * _for_each_tally(circuit.shots, shares)
 
-    def _measure(self, groups: Sequence[list[Circuit]], call: Call) -> list[list[Tensor]]:
-        """The tallies of each circuit's parts, which all run as one round."""
-        tallies = iter(self.inner.run([part for parts in groups for part in parts], call))
-        return [[next(tallies) for _ in parts] for parts in groups]
-
-    def _calibration_size(self, circuit: Circuit) -> tuple[int, int]:
-        """How many known pairs are run, and the shots of each."""
-        return self._profile.calibration_pairs, self._profile.calibration_shots
-
     def _on_known_pairs(self, circuit: Circuit, pairs: Pairs, rng: np.random.Generator) -> Circuit:
-        count, shots = self._calibration_size(circuit)
+        count, shots = self._profile.calibration_pairs, self._profile.calibration_shots
         if not circuit.joins_kernels:
             return circuit.on(KnownPairs(count, pairs.dimension, rng), shots)
         # The known tallies must span all the kernels, so short kernels come from several groups.
@@ -254,10 +246,8 @@ class TwirledPairs(SeparatePairs):
         patches, kernels = self._pairs.vectors(places // self._copies)
         order = self._rng.random(patches.shape).argsort(axis=1)
         signs = self._rng.choice([-1.0, 1.0], patches.shape)
-        return (
-            signs * np.take_along_axis(patches, order, axis=1),
-            signs * np.take_along_axis(kernels, order, axis=1),
-        )
+        first, second = (np.take_along_axis(each, order, axis=1) for each in (patches, kernels))
+        return signs * first, signs * second
 
 
 def _at_even_cosines(units: np.ndarray, rng: np.random.Generator) -> np.ndarray:

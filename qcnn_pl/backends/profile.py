@@ -1,4 +1,4 @@
-"""The TOML profile of a backend."""
+"""The TOML profile of a backend, with its noise and its tariff."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -6,10 +6,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from qcnn_pl.backends.billing import Tariff
 from qcnn_pl.compat.models import GainsLaterKeys
+from qcnn_pl.core.cost import Quote
 from qcnn_pl.formats.textfiles import Table, whole_number
 
+#: Nobody has published the time for a set of angles, so a quote's range allows this many times it.
+_DOUBT_OF_A_SET = 10
 PROFILE_FORMAT = 1
 _PROCESSOR_KEYS = ("pack", "idle_qubits", "min_fidelity", "coherent_error", "drift", "crosstalk")
 _SECRET_KEY = re.compile(r"token|api.?key|access.?key|secret|password|credential", re.IGNORECASE)
@@ -33,7 +35,7 @@ def _entries(key: str, value: object) -> Iterator[tuple[str, object]]:
 
 Count = Annotated[int, Field(ge=1), BeforeValidator(whole_number)]
 Limit = Annotated[Annotated[int, Field(ge=1)] | None, BeforeValidator(_limit)]
-Strength = Annotated[float, Field(ge=0)]
+Amount = Annotated[float, Field(ge=0)]
 Probability = Annotated[float, Field(ge=0, le=1)]
 
 
@@ -62,7 +64,48 @@ class Response(Table):
     length: Count
     gain: float
     offset: float = 0.0
-    scatter: Strength = 0.0
+    scatter: Amount = 0.0
+
+
+class Tariff(Table, GainsLaterKeys):
+    """Prices in US dollars on a date, and the time that is added for each job and set of angles."""
+
+    date: str = ""
+    dollars_per_minute: Amount = 0.0
+    dollars_per_job: Amount = 0.0
+    dollars_per_shot: Amount = 0.0
+    seconds_per_job: Amount = 2.0
+    seconds_per_set: Amount = 0.00025
+    note: str = ""
+
+    @model_validator(mode="after")
+    def _is_dated(self) -> Self:
+        has_prices = self.dollars_per_minute or self.dollars_per_job or self.dollars_per_shot
+        if has_prices and not self.date:
+            raise ValueError('prices change, so say when these held, as in date = "2026-09".')
+        if self.date and not any(key.startswith("dollars") for key in self.model_fields_set):
+            raise ValueError("it has a date but no price. Add one, such as dollars_per_shot.")
+        return self
+
+    def dollars(self, quote: Quote) -> float:
+        for_time = self.dollars_per_minute * quote.seconds / 60
+        return for_time + self.dollars_per_job * quote.jobs + self.dollars_per_shot * quote.shots
+
+    def fees(self, quote: Quote) -> float:
+        """The seconds that are billed on top of the shots."""
+        return self.seconds_per_job * quote.jobs + self.seconds_per_set * quote.circuits
+
+    def time(self, quote: Quote) -> str:
+        """The range of a quote's seconds, with what it assumes."""
+        for_sets = self.seconds_per_set * quote.circuits
+        most = quote.seconds + (_DOUBT_OF_A_SET - 1) * for_sets + quote.jobs
+        return (
+            f"Processor time: about {quote.seconds:,.0f} billed seconds, in a range of "
+            f"{quote.seconds - for_sets:,.0f} to {most:,.0f}. That counts the shots, "
+            f"{self.seconds_per_job:g} s for each job, and {1000 * self.seconds_per_set:g} ms for "
+            "each circuit's set of angles. At the low end the sets are free. At the high end they "
+            f"take {_DOUBT_OF_A_SET} times as long, and each job is rounded up by a second."
+        )
 
 
 class Profile(Table, GainsLaterKeys):
@@ -85,9 +128,9 @@ class Profile(Table, GainsLaterKeys):
     pack: bool = False
     idle_qubits: Annotated[int, Field(ge=0), BeforeValidator(whole_number)] = 1
     min_fidelity: Probability = 0.1
-    coherent_error: Strength = 0.0
-    drift: Strength = 0.0
-    crosstalk: Strength = 0.0
+    coherent_error: Amount = 0.0
+    drift: Amount = 0.0
+    crosstalk: Amount = 0.0
     workers: Annotated[Count, Field(le=1024)] = 1
     mitigation: Literal["none", "calibrate"] = "none"
     calibration_pairs: Annotated[Count, Field(ge=8, le=10_000)] = 128

@@ -12,12 +12,12 @@ from typing import Any
 import pennylane as qml
 
 from qcnn_pl.backends import ibm
+from qcnn_pl.backends.call import Backend
 from qcnn_pl.backends.device import DeviceBackend
 from qcnn_pl.backends.emulator.backend import Emulator
 from qcnn_pl.backends.gaussian import Gaussian
 from qcnn_pl.backends.mitigation import Mitigated
 from qcnn_pl.backends.profile import PROFILE_FORMAT, Profile
-from qcnn_pl.core.call import Backend
 from qcnn_pl.core.errors import InputError, suggest
 from qcnn_pl.core.options import Option
 from qcnn_pl.core.workers import Workers
@@ -63,13 +63,7 @@ def load_backend(
             reason = "it uses torch's threads" if made.emulated else "a job must never be repeated"
             raise InputError(f"{name} takes no workers and no executor, because {reason}.")
         made.use(Workers(profile.workers, executor))
-    if profile.mitigation == "none":
-        return made
-    if not profile.pack:
-        return Mitigated(made, profile)
-    from qcnn_pl.backends.processors.backend import MitigatedBySlot
-
-    return MitigatedBySlot(made, profile)
+    return made if profile.mitigation == "none" else Mitigated(made, profile)
 
 
 def read_profile(backend: Any, profile_keys: Document) -> tuple[str, Profile, Any]:

@@ -13,8 +13,9 @@ MODULES = {
     "qcnn_pl.backends.ibm.processor": "qcnn_pl.compat.processors",
     "qcnn_pl.backends.packing": "qcnn_pl.compat.processors",
     "qcnn_pl.backends.processor.backend": "qcnn_pl.compat.processors",
-    "qcnn_pl.backends.processor.calibration": "qcnn_pl.backends.processors.backend",
-    "qcnn_pl.backends.tariff": "qcnn_pl.backends.billing",
+    "qcnn_pl.backends.processor.calibration": "qcnn_pl.backends.mitigation",
+    "qcnn_pl.backends.billing": "qcnn_pl.backends.profile",
+    "qcnn_pl.backends.tariff": "qcnn_pl.backends.profile",
     "qcnn_pl.conversion.calibration": "qcnn_pl.conversion.report",
     "qcnn_pl.backends.device.workers": "qcnn_pl.core.workers",
     "qcnn_pl.experiments.networks.units": "qcnn_pl.experiments.networks.assembly",
@@ -30,6 +31,7 @@ MODULES = {
 #: Classes whose names changed as well.
 CLASSES: dict[str, str] = {
     "Imitation": "Emulator",
+    "MitigatedBySlot": "Mitigated",
     "NoisyEmulator": "Emulator",
     "Trial": "Comparison",
 }

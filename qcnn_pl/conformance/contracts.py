@@ -11,9 +11,9 @@ from scipy import stats
 from torch import Tensor
 
 from qcnn_pl import estimators
+from qcnn_pl.backends.call import Backend, Call
 from qcnn_pl.backends.emulator.stand_in import stand_in
 from qcnn_pl.backends.registry import load_backend
-from qcnn_pl.core.call import Backend, Call
 from qcnn_pl.core.convolution import Gradient
 from qcnn_pl.core.errors import InputError, NoLawError
 from qcnn_pl.core.ledger import track

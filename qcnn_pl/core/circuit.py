@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -123,18 +123,6 @@ class Circuit(ABC):
     def tally(self, counts: np.ndarray, block: Block) -> np.ndarray:
         """What to keep of a block's counts, which are shaped (rows, outcomes)."""
         return counts
-
-    def tallies(self, size: int, counts_of: Callable[[Block], np.ndarray]) -> Tensor:
-        """The tallies of all rows, given a way to get the counts of a block."""
-        tallies = np.zeros(self.shape)
-        for block in self.blocks(size):
-            self.tally_into(tallies, block, counts_of(block))
-        return torch.from_numpy(tallies).to(self.device)
-
-    def tally_into(self, tallies: np.ndarray, block: Block, counts: np.ndarray) -> None:
-        """Put a block's tally in its places among those of all rows."""
-        kept = self.tally(counts, block)
-        tallies.reshape(-1, *kept.shape[block.places.ndim :])[block.places] = kept
 
     def law(self) -> Tensor:
         """The chance of each outcome, along a last axis, in float64."""

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from math import ceil
-from typing import ClassVar, Protocol, Self
+from typing import ClassVar, Self
 
 
 class _Resources:
@@ -79,14 +79,3 @@ class Quote(_Resources):
             f"transpiling, a circuit has up to {self.qubits} qubits, {self.two_qubit_gates:,} "
             f"two-qubit gates and depth {self.depth:,}."
         )
-
-
-class Prices(Protocol):
-    """A provider's tariff. One with no date is not known."""
-
-    date: str
-    note: str
-
-    def dollars(self, quote: Quote) -> float: ...
-
-    def time(self, quote: Quote) -> str: ...

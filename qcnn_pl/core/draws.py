@@ -10,7 +10,6 @@ from torch.nn.functional import pad
 
 from qcnn_pl.compiled.threads import piece_count, share
 from qcnn_pl.core.precision import register_size
-from qcnn_pl.core.seeding import new_generator
 
 #: A piece of this many outcomes stays in the processor's cache.
 _OUTCOMES_IN_A_PIECE = 2**13
@@ -40,12 +39,6 @@ class TorchDraws:
             counts = torch.stack([left, counts - left], dim=2).flatten(1)
         return counts[:, :size]
 
-    def with_noise(self, values: Tensor, deviations: Tensor) -> Tensor:
-        """The values plus normal noise. ``deviations`` has some of their leading axes."""
-        noise = torch.empty_like(values).normal_(generator=self._generator)
-        spread = deviations.reshape(*deviations.shape, *[1] * (values.ndim - deviations.ndim))
-        return noise.mul_(spread.to(values.dtype)).add_(values)
-
 
 class CompiledDraws:
     """The same laws as compiled loops, on torch's number of threads, for CPU tensors.
@@ -71,9 +64,6 @@ class CompiledDraws:
         out = chances.new_empty(chances.shape, dtype=torch.float64)
         pieces = piece_count(len(chances), rows)
         return self.fill(out, draw_multinomials, pieces, rows, each, array(chances.double()))
-
-    def with_noise(self, values: Tensor, deviations: Tensor) -> Tensor:
-        return TorchDraws(new_generator(values.device, self._rng)).with_noise(values, deviations)
 
     def each(self, loop: Callable[..., None], shape: tuple[int, ...], *arguments: object) -> Tensor:
         """Run a loop that makes one draw for each entry."""

@@ -116,10 +116,6 @@ class Geometry:
         with without_tf32(weight.device):
             if not self.rank:
                 return upstream.T @ padded
-            if padded.shape[1] == 1 and padded.is_cpu and len(padded):
-                # For one channel, a convolution takes a quarter of the time of torch's gradient.
-                images, maps, swapped = self.across_images(padded, upstream)
-                return swapped.convolve(images, maps).transpose(0, 1)
             return _KERNEL_GRADIENT[self.rank](padded, weight.shape, upstream, **self._arguments)
 
     def input_gradient(self, padded: Tensor, weight: Tensor, upstream: Tensor) -> Tensor:

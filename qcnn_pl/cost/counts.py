@@ -7,11 +7,11 @@ from itertools import chain, compress
 import torch
 from torch import Tensor, nn
 
+from qcnn_pl.backends.call import Backend
 from qcnn_pl.backends.registry import load_backend
 from qcnn_pl.conversion.batches import Inputs
 from qcnn_pl.conversion.copies import exact_copy, quantum_layers
 from qcnn_pl.conversion.watching import LayerCall, watching
-from qcnn_pl.core.call import Backend
 from qcnn_pl.core.circuit import Circuit
 from qcnn_pl.core.convolution import Convolution, InputGradient, KernelGradient, ProductGradient
 from qcnn_pl.core.cost import Cost

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from qcnn_pl import estimators
-from qcnn_pl.core.call import Backend
+from qcnn_pl.backends.call import Backend
 from qcnn_pl.cost.counts import Observation
 from qcnn_pl.subroutines.settings import options_of
 

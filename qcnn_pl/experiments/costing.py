@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from qcnn_pl.backends.billing import statement
-from qcnn_pl.core.call import Backend
+from qcnn_pl.backends.call import Backend
 from qcnn_pl.core.cost import Quote
 from qcnn_pl.core.progress import Progress
 from qcnn_pl.cost.estimate import CostEstimate, estimate_cost
@@ -13,6 +12,7 @@ from qcnn_pl.experiments.files.overrides import Overrides
 from qcnn_pl.experiments.networks.build import build_network
 from qcnn_pl.experiments.training.inference import load_network
 from qcnn_pl.experiments.training.planning import within_budget
+from qcnn_pl.experiments.training.pricing import statement
 from qcnn_pl.experiments.training.runs import Run
 from qcnn_pl.experiments.training.sources import data_of, load_run_data
 from qcnn_pl.experiments.training.tasks import task_of

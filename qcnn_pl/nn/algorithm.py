@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from qcnn_pl.core.call import Call
+from qcnn_pl.backends.call import Call
 from qcnn_pl.core.convolution import Convolution, Gradient, InputGradient, KernelGradient
 from qcnn_pl.core.errors import DerivativeError
 from qcnn_pl.core.geometry import Geometry

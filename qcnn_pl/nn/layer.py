@@ -8,8 +8,8 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
+from qcnn_pl.backends.call import Backend, Call
 from qcnn_pl.backends.registry import BACKEND_OPTION, DEFAULT_BACKEND, is_device, load_backend
-from qcnn_pl.core.call import Backend, Call
 from qcnn_pl.core.errors import DerivativeError, InputError
 from qcnn_pl.core.geometry import Geometry, size_text
 from qcnn_pl.core.options import takes_options

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from qcnn_pl.backends.call import Call
 from qcnn_pl.backends.registry import DEFAULT_BACKEND, load_backend
-from qcnn_pl.core.call import Call
 from qcnn_pl.core.convolution import Gradient
 from qcnn_pl.core.errors import InputError
 from qcnn_pl.core.operands import MatrixPairs

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from qcnn_pl import estimators
+from qcnn_pl.backends.call import Backend, Call
 from qcnn_pl.core import ledger
-from qcnn_pl.core.call import Backend, Call
 from qcnn_pl.core.circuit import Circuit
 from qcnn_pl.core.convolution import Gradient, ProductGradient
 from qcnn_pl.core.precision import default_epsilon, hadamard_error

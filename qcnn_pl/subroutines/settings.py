@@ -9,8 +9,8 @@ from typing import Annotated, Any, Literal, NamedTuple
 from annotated_types import Interval
 
 from qcnn_pl import estimators
+from qcnn_pl.backends.call import Backend
 from qcnn_pl.core import precision
-from qcnn_pl.core.call import Backend
 from qcnn_pl.core.errors import InputError, suggest
 from qcnn_pl.core.options import AUTO, Described, checked_values, declared, option
 from qcnn_pl.core.shots import Allocation, Precision

@@ -12,8 +12,8 @@ import warnings
 import torch
 from torch import Tensor
 
+from qcnn_pl.backends.call import Call
 from qcnn_pl.core import ledger
-from qcnn_pl.core.call import Call
 from qcnn_pl.core.convolution import Convolution
 from qcnn_pl.core.cost import Cost
 from qcnn_pl.core.seeding import new_generator

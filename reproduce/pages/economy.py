@@ -2,16 +2,7 @@
 
 import numpy as np
 from matplotlib.figure import Figure
-from measured import (
-    BASELINE,
-    WIDTH,
-    average,
-    cells,
-    column,
-    large,
-    percent,
-    scientific,
-)
+from measured import BASELINE, WIDTH, average, cells, column, large, percent, scientific
 
 #: The accuracy at which the recipes' costs are compared.
 LEVEL = 0.953

@@ -8,8 +8,8 @@ from statistics_checks import fits, has_variance, rate_at_most, same_law
 from torch.nn.functional import conv2d
 
 import qcnn_pl as qc
+from qcnn_pl.backends.call import Call
 from qcnn_pl.circuits.lowering import elementary_gates, traced
-from qcnn_pl.core.call import Call
 from qcnn_pl.core.convolution import Convolution, InputGradient, KernelGradient
 from qcnn_pl.core.geometry import Geometry
 from qcnn_pl.core.shots import Precision

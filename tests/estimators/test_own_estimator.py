@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import qcnn_pl as qc
-from qcnn_pl.core.call import Backend
+from qcnn_pl.backends.call import Backend
 
 GUIDE = Path(__file__).parents[2] / "docs/extending.md"
 guide = {}

@@ -8,8 +8,8 @@ import torch
 from torch import nn
 
 import qcnn_pl as qc
+from qcnn_pl.backends.call import Backend
 from qcnn_pl.cli import main
-from qcnn_pl.core.call import Backend
 from qcnn_pl.core.cost import Quote
 from qcnn_pl.experiments import evaluate, load_experiment, load_model, plan, train
 

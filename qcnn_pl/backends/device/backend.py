@@ -1,22 +1,21 @@
 """The backend that runs the circuits on a PennyLane device."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pennylane as qml
-import torch
 from torch import Tensor
 
+from qcnn_pl.backends.call import Backend, Call
 from qcnn_pl.backends.device.jobs import BlockTotals, DeviceJob
 from qcnn_pl.backends.device.runner import Runner
 from qcnn_pl.backends.profile import Profile
 from qcnn_pl.circuits.lowering import exclusively, exportable, traced
 from qcnn_pl.compat.processors import reopen
-from qcnn_pl.core.call import Backend, Call
-from qcnn_pl.core.circuit import Circuit
+from qcnn_pl.core.circuit import Block, Circuit
 from qcnn_pl.core.cost import Cost, Quote
 from qcnn_pl.core.errors import InputError
 from qcnn_pl.core.workers import Workers
@@ -63,16 +62,8 @@ class DeviceBackend(Backend):
 
     def counts(self, circuit: Circuit, call: Call) -> Tensor:
         circuit = self.as_loaded(circuit)
-        tallies = np.zeros(circuit.shape)
-        with closing(self.workers.finished(self._jobs(circuit, call.rng))) as jobs:
-            for (job, totals), run in jobs:
-                totals.add(job, run())
-                call.progress.advance(job.circuits * self.runner.folding.runs, job.shots)
-                if not totals.jobs_left:
-                    circuit.tally_into(tallies, totals.block, totals.of_wanted_shots())
-        if circuit.dropped:
-            call.rebook(circuit, "dropped", circuit.shot_cost * circuit.dropped)
-        return torch.from_numpy(tallies).to(circuit.device)
+        with closing(self._counted(circuit, call)) as counted:
+            return call.tallies(circuit, counted)
 
     def quote(self, circuits: Sequence[Circuit]) -> Quote:
         total = Quote()
@@ -103,6 +94,14 @@ class DeviceBackend(Backend):
                 f"which needs {circuit.shot_cost.wires}, or smaller kernels."
             )
         return unary
+
+    def _counted(self, circuit: Circuit, call: Call) -> Generator[tuple[Block, np.ndarray]]:
+        with closing(self.workers.finished(self._jobs(circuit, call.rng))) as jobs:
+            for (job, totals), run in jobs:
+                totals.add(job, run())
+                call.progress.advance(job.circuits * self.runner.folding.runs, job.shots)
+                if not totals.jobs_left:
+                    yield totals.block, totals.of_wanted_shots()
 
     def _jobs(
         self, circuit: Circuit, rng: np.random.Generator

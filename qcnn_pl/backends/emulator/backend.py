@@ -9,16 +9,17 @@ import pennylane as qml
 import torch
 from torch import Tensor
 
+from qcnn_pl.backends.call import Backend, Call
 from qcnn_pl.backends.profile import Profile, Response
 from qcnn_pl.circuits.gate_counts import loading_gates
 from qcnn_pl.circuits.lowering import exclusively, traced
-from qcnn_pl.core.call import Backend, Call
 from qcnn_pl.core.circuit import Block, Circuit
 from qcnn_pl.core.cost import Cost
 from qcnn_pl.core.draws import CompiledDraws
 from qcnn_pl.core.errors import InputError, NoLawError
 from qcnn_pl.core.operands import Pairs
 from qcnn_pl.core.precision import register_size
+from qcnn_pl.core.seeding import new_generator
 
 _AMPLITUDES_AT_ONCE = 2**19
 _MOST_SIMULATED_WIRES = 24
@@ -86,7 +87,7 @@ class Emulator(Backend):
 def _bent(pairs: Pairs, response: Response, call: Call) -> Pairs:
     """The same vectors, with the cosines that the device would read."""
     line = pairs.cosines() * response.gain + response.offset
-    cosines = call.draws(line.device).with_noise(line, line.new_full((1,), response.scatter))
+    cosines = torch.normal(line, response.scatter, generator=new_generator(line.device, call.rng))
     bent = copy.copy(pairs)
     vars(bent)["exact"] = lambda: cosines * pairs.scales
     return bent
@@ -132,4 +133,5 @@ def simulated_tallies(
         shots, weights = torch.tensor(block.shots, device="cpu"), torch.from_numpy(chances)
         return CompiledDraws(call.rng).multinomial(shots, weights, complete=True).numpy()
 
-    return circuit.tallies(max(1, _AMPLITUDES_AT_ONCE >> wires), counts_of)
+    blocks = circuit.blocks(max(1, _AMPLITUDES_AT_ONCE >> wires))
+    return call.tallies(circuit, ((block, counts_of(block)) for block in blocks))

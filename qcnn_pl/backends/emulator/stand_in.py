@@ -7,9 +7,9 @@ from typing import Literal
 
 from torch import Tensor
 
+from qcnn_pl.backends.call import Backend, Call
 from qcnn_pl.backends.emulator.backend import Emulator, emulate, simulated_tallies
 from qcnn_pl.backends.profile import Noise, Profile
-from qcnn_pl.core.call import Backend, Call
 from qcnn_pl.core.circuit import Circuit
 from qcnn_pl.core.cost import Cost, Quote
 from qcnn_pl.core.errors import NoLawError

@@ -1,27 +1,24 @@
-"""The backend that sends a whole round to a processor at once, and tallies it slot by slot."""
+"""The backend that sends a whole round to a processor at once."""
 
-import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from statistics import fmean
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pennylane as qml
-import torch
 from torch import Tensor
 
+from qcnn_pl.backends.call import Backend, Call
 from qcnn_pl.backends.device import DeviceBackend
-from qcnn_pl.backends.mitigation import Line, Mitigated
 from qcnn_pl.backends.processors.device import ProcessorDevice, request_of
 from qcnn_pl.backends.processors.journal import resumable
-from qcnn_pl.backends.processors.packing import Outcomes, Request, Slot
+from qcnn_pl.backends.processors.packing import Request
 from qcnn_pl.backends.processors.provider import Program, RoundPlan
 from qcnn_pl.backends.profile import Profile
 from qcnn_pl.circuits.lowering import exclusively, to_gates, traced
-from qcnn_pl.core.call import Backend, Call
 from qcnn_pl.core.circuit import Block, Circuit
 from qcnn_pl.core.cost import Cost, Quote
 from qcnn_pl.core.errors import InputError
@@ -33,55 +30,22 @@ _FIDELITY_WITHOUT_WARNING = 0.5
 _MOST_GATES_TO_TRANSPILE = 1000
 #: The qubits and two-qubit gates of a Hadamard test on tiles of 4.
 _SMALL_WIRES, _SMALL_GATES = 3, 6
-#: With fewer shots or known pairs than these, a slot's own line would be worse than that of all.
-_FEWEST_SHOTS, _FEWEST_PAIRS = 1000, 8
 
 
 class _SentBlock(NamedTuple):
-    """A block as one request, or several if a transform folds it, and what came back for each."""
+    """A block as one request, or several if a transform folds it, and the counts of each."""
 
     block: Block
     requests: list[Request]
     joined: Callable[[Any], Any]
-    outcomes: list[list[Outcomes]]
+    tables: np.ndarray
 
-    def counts(self, slot: Slot | None = None) -> np.ndarray:
-        """Of all slots, or of one alone."""
-        first = self.requests[0]
-        counts = np.zeros((len(self.requests), len(first.shots), 2 ** len(first.shape.measured)))
-        for own, outcomes in zip(counts, self.outcomes, strict=True):
-            for each in outcomes:
-                if slot in (None, each.lane.slot):
-                    own[each.lane.rows] += each.counts()
-        if len(counts) == 1:
-            return counts[0]
+    def counts(self) -> np.ndarray:
+        if len(self.tables) == 1:
+            return self.tables[0]
         # Extrapolation may overshoot, and no estimator can use a negative count.
-        found = np.reshape(self.joined(tuple(counts)), counts.shape[1:]).clip(min=0)
-        return found * (first.shots / found.sum(axis=1))[:, None]
-
-
-class Measured(NamedTuple):
-    """What each slot counted for the rows of a circuit."""
-
-    circuit: Circuit
-    blocks: list[_SentBlock]
-
-    def tallies(self) -> Tensor:
-        """A tally may be no sum, such as a median, so a row's counts are added up first."""
-        tallies = np.zeros(self.circuit.shape)
-        for each in self.blocks:
-            self.circuit.tally_into(tallies, each.block, each.counts())
-        return torch.from_numpy(tallies).to(self.circuit.device)
-
-    def by_slot(self) -> Iterator[tuple[Slot, np.ndarray, np.ndarray]]:
-        """Each slot, the tallies of its own shots, and the number of those for each tally."""
-        for slot in sorted({x.lane.slot for each in self.blocks for x in each.outcomes[0]}):
-            tallies, shots = np.zeros((2, *self.circuit.shape))
-            for each in self.blocks:
-                self.circuit.tally_into(tallies, each.block, counts := each.counts(slot))
-                by_pair = shots.reshape(math.prod(shots.shape[:4]), -1)
-                by_pair[each.block.places.T] = counts.sum(axis=1, keepdims=True)
-            yield slot, tallies, shots
+        found = np.reshape(self.joined(tuple(self.tables)), self.tables.shape[1:]).clip(min=0)
+        return found * (self.requests[0].shots / found.sum(axis=1))[:, None]
 
 
 class ProcessorBackend(Backend):
@@ -170,29 +134,19 @@ class ProcessorBackend(Backend):
         return self.run([circuit], call)[0]
 
     def run(self, circuits: Sequence[Circuit], call: Call) -> list[Tensor]:
-        with self.measuring(circuits, call) as measured:
-            return [each.tallies() for each in measured]
-
-    @contextmanager
-    def measuring(self, circuits: Sequence[Circuit], call: Call) -> Iterator[list[Measured]]:
-        """Run a round. The shots that are dropped when it is tallied are booked afterwards."""
         if self.bills_seconds and not self.device.processor.offline:
             call.report_usage(call.quoted.seconds, 0)  # Real jobs are booked one by one instead.
-        loaded = map(self.qnodes.as_loaded, circuits)
-        measured = [Measured(each, list(self._blocks(each))) for each in loaded]
-        blocks = [block for each in measured for block in each.blocks]
-        plan, found = self._plan(blocks), [each for block in blocks for each in block.outcomes]
+        sent = [(each, list(self._blocks(each))) for each in map(self.qnodes.as_loaded, circuits)]
+        blocks = [block for _, own in sent for block in own]
+        plan, tables = self._plan(blocks), [table for block in blocks for table in block.tables]
         for outcomes in self.device.run(plan, int(call.rng.integers(2**63)), call.spender):
-            found[outcomes.circuit].append(outcomes)
+            tables[outcomes.circuit][outcomes.lane.rows] += outcomes.counts()
             call.progress.advance(len(outcomes.lane.rows), round(outcomes.lane.shots.mean()))
         if (tracker := self.device.tracker).active:
             shots = np.concatenate([[], *(request.shots for request in plan.requests)])
             tracker.update(executions=len(shots), shots=int(shots.sum()))
             tracker.record()
-        yield measured
-        for circuit, (own, _) in zip(circuits, measured, strict=True):
-            if own.dropped:
-                call.rebook(circuit, "dropped", own.shot_cost * own.dropped)
+        return [call.tallies(each, ((x.block, x.counts()) for x in own)) for each, own in sent]
 
     @cached_property
     def _transforms(self) -> qml.CompilePipeline:
@@ -211,7 +165,8 @@ class ProcessorBackend(Backend):
                 tape = traced(circuit.function, *(each[:rows] for each in block.operands))
                 tapes, joined = self._transforms([tape])
                 requests = [request_of(tape, shots)._replace(places=places) for tape in tapes]
-            yield _SentBlock(block, requests, joined, [[] for _ in requests])
+            size_of_tables = len(requests), len(places), 2 ** len(requests[0].shape.measured)
+            yield _SentBlock(block, requests, joined, np.zeros(size_of_tables))
 
     def _plan(self, blocks: Sequence[_SentBlock]) -> RoundPlan:
         requests = [request for block in blocks for request in block.requests]
@@ -245,43 +200,3 @@ class ProcessorBackend(Backend):
         cached = ("device", "qnodes", "_transforms")
         state = {key: value for key, value in vars(self).items() if key not in cached}
         return state | {"_remake": None} if len(vars(self).get("_transforms", ())) > 1 else state
-
-
-class MitigatedBySlot(Mitigated):
-    """Every slot has a response of its own. The known pairs' shots are shared among them."""
-
-    inner: ProcessorBackend
-
-    def _calibration_size(self, circuit: Circuit) -> tuple[int, int]:
-        count, shots = super()._calibration_size(circuit)
-        slots = len(self.inner.programs(circuit))
-        return count * slots, max(-(-shots // slots), -(-_FEWEST_SHOTS // count))
-
-    def _measure(self, groups: Sequence[list[Circuit]], call: Call) -> list[list[Tensor]]:
-        """Tallies as if every slot had the response that they have together."""
-        parts = [part for parts in groups for part in parts]
-        with self.inner.measuring(parts, call) as measured:
-            found = iter(measured)
-            return [
-                self._levelled(parts[0], next(found), next(found))
-                if len(parts) > 1
-                else [next(found).tallies()]
-                for parts in groups
-            ]
-
-    def _levelled(self, circuit: Circuit, known: Measured, own: Measured) -> list[Tensor]:
-        by_slot, expected = list(known.by_slot()), circuit.expected().numpy()
-        together = torch.from_numpy(np.sum([tallies for _, tallies, _ in by_slot], axis=0))
-        common, lines = self._response(circuit, together), {}
-        most = max(shots.max() for *_, shots in by_slot)
-        for slot, tallies, shots in by_slot:
-            # A pair that was split between two slots has few shots on one, and would blur its line.
-            pairs = shots.reshape(*shots.shape[:4], -1)[..., 0] > most / 2
-            if pairs.sum() >= _FEWEST_PAIRS:
-                lines[slot] = Line.fitted(expected[pairs], tallies[pairs] / shots[pairs])
-        total = np.zeros(own.circuit.shape)
-        for slot, tallies, shots in own.by_slot():
-            line = lines[slot] if slot in lines and lines[slot].has_signal else common
-            noiseless = (tallies - shots * line.offset) / line.gain
-            total += noiseless * common.gain + shots * common.offset
-        return [together, torch.from_numpy(total).to(own.circuit.device)]

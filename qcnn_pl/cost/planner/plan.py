@@ -14,9 +14,9 @@ import torch
 from torch import Tensor, nn
 
 from qcnn_pl import estimators
+from qcnn_pl.backends.call import Call
 from qcnn_pl.conversion.batches import Inputs
 from qcnn_pl.conversion.copies import emulated_copy, exact_copy, quantum_layers
-from qcnn_pl.core.call import Call
 from qcnn_pl.core.cost import Cost
 from qcnn_pl.core.errors import InputError, check_whole
 from qcnn_pl.core.ledger import untracked

@@ -10,10 +10,10 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, Field, InstanceOf, field_validator, model_validator
 from torch import nn
 
+from qcnn_pl.backends.call import Backend
 from qcnn_pl.backends.profile import Profile
 from qcnn_pl.backends.registry import DEFAULT_BACKEND, is_processor, load_backend
 from qcnn_pl.compat.runs import ALWAYS_COUNTED, earlier_defaults
-from qcnn_pl.core.call import Backend
 from qcnn_pl.core.errors import InputError, suggest
 from qcnn_pl.core.options import AUTO
 from qcnn_pl.experiments.data import Data

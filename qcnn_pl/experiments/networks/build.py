@@ -8,8 +8,8 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
+from qcnn_pl.backends.call import Backend
 from qcnn_pl.conversion.copies import borrowed, copy_of, make_exact, own_qnodes, quantum_layers
-from qcnn_pl.core.call import Backend
 from qcnn_pl.core.errors import InputError
 from qcnn_pl.core.seeding import seeded
 from qcnn_pl.experiments.data import Dataset, spread

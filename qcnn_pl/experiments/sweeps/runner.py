@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from torch import nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
-from qcnn_pl.core.call import Backend
+from qcnn_pl.backends.call import Backend
 from qcnn_pl.core.cost import Quote
 from qcnn_pl.core.errors import InputError, QcnnError, check_whole
 from qcnn_pl.core.progress import Progress

@@ -16,11 +16,11 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV, KFold
 from torch import Tensor, nn
 
+from qcnn_pl.backends.call import Call
 from qcnn_pl.backends.emulator.stand_in import stand_in
 from qcnn_pl.backends.registry import load_backend
 from qcnn_pl.conversion import copies
 from qcnn_pl.conversion.watching import LayerCall, watching
-from qcnn_pl.core.call import Call
 from qcnn_pl.core.convolution import KernelGradient
 from qcnn_pl.core.errors import InputError
 from qcnn_pl.core.ledger import is_variational, track

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
@@ -12,10 +12,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from qcnn_pl.backends.billing import billing, statement
+from qcnn_pl.backends.call import Backend
 from qcnn_pl.backends.emulator.stand_in import quoted
 from qcnn_pl.conversion.copies import borrowed, make_emulated, own_qnodes, quantum_layers
-from qcnn_pl.core.call import Backend
 from qcnn_pl.core.cost import Cost, Quote
 from qcnn_pl.core.errors import QcnnError
 from qcnn_pl.core.ledger import track, untracked
@@ -186,3 +185,28 @@ def _price_batch(network: nn.Module, inputs: Tensor, loss: OfOutputs | None, wor
 
 def _without_blanks(layer: nn.Module, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
     return inputs[0] + torch.rand_like(inputs[0]), *inputs[1:]
+
+
+def billing(backends: Iterable[Backend]) -> list[Backend]:
+    """One of each backend that has a bill: a paid one, or a fake that is priced as one."""
+    return list({each.name: each for each in backends if each.paid or each.bills_seconds}.values())
+
+
+def statement(backends: Sequence[Backend], quote: Quote) -> str:
+    """What these backends would be sent, and would charge."""
+    names = ", ".join(each.name for each in backends)
+    if any(each.paid for each in backends):
+        lines = [f"Paid time on {names}: about {quote}"]
+    else:
+        lines = [f"{names} runs offline for nothing. A real processor would get about {quote}"]
+    timed = [each.tariff for each in backends if each.tariff and each.bills_seconds]
+    lines += [tariff.time(quote) for tariff in timed[:1]]
+    tariffs = [each.tariff for each in backends if each.tariff and each.tariff.date]
+    if len(tariffs) == len(backends):
+        dates = " and ".join(dict.fromkeys(tariff.date for tariff in tariffs))
+        lines.append(f"Price: about ${quote.dollars:,.2f}, at the tariff of {dates}.")
+    else:
+        lines.append("The price is not known. A [tariff] table in the profile can state it.")
+    lines += dict.fromkeys(tariff.note for tariff in tariffs if tariff.note)
+    lines += [f"{each.name} is charged to {payer}." for each in backends if (payer := each.account)]
+    return "\n".join(lines)

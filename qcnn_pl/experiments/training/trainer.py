@@ -9,9 +9,8 @@ from pathlib import Path
 
 from torch import Tensor, nn
 
-from qcnn_pl.backends.billing import billing, statement
+from qcnn_pl.backends.call import Backend
 from qcnn_pl.conversion.copies import borrowed, copy_of
-from qcnn_pl.core.call import Backend
 from qcnn_pl.core.cost import Quote
 from qcnn_pl.core.errors import InputError
 from qcnn_pl.core.ledger import Ledger, untracked
@@ -29,7 +28,7 @@ from qcnn_pl.experiments.training.checks import check_trainable, refuse_idle_key
 from qcnn_pl.experiments.training.diagnosis import diagnosed, first_calls
 from qcnn_pl.experiments.training.loop import Loop
 from qcnn_pl.experiments.training.planning import within_budget
-from qcnn_pl.experiments.training.pricing import confirm_quote, is_paid
+from qcnn_pl.experiments.training.pricing import billing, confirm_quote, is_paid, statement
 from qcnn_pl.experiments.training.runs import BASELINE, Folder, Run, folder_for, latest_folder
 from qcnn_pl.experiments.training.sources import data_of
 from qcnn_pl.experiments.training.tasks import task_of

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from scipy import stats
-from statistics_checks import fits, has_variance, same_law
+from statistics_checks import same_law
 
 import qcnn_pl as qc
 from qcnn_pl.core.convolution import Convolution
@@ -86,15 +85,6 @@ def test_sign_verdicts_follow_the_full_multinomial_law(rule, shots):
     circuit = Signs(units, shots, counts, rule)
     for found in (circuit.fused_draw(compiled()).numpy(), circuit.draw(plain()).numpy()):
         assert all(same_law(found[:, i], expected[:, i]) for i in np.flatnonzero(measured))
-
-
-@pytest.mark.parametrize("draws", [compiled, plain])
-def test_noise_has_each_rows_own_deviation(draws):
-    deviations = torch.tensor([1.0, 30.0, 0.01])
-    noisy = draws().with_noise(torch.full((3, 7, 501), 2.0), deviations)
-    for row, deviation in zip(noisy.numpy(), deviations.tolist(), strict=True):
-        assert has_variance(row, deviation**2)
-        assert fits(np.histogram(stats.norm.cdf(row, 2, deviation), 10, (0, 1))[0], [0.1] * 10)
 
 
 @pytest.mark.parametrize(

@@ -11,9 +11,9 @@ import torch
 from statistics_checks import fits, has_variance
 
 import qcnn_pl as qc
+from qcnn_pl.backends.call import Call
 from qcnn_pl.backends.mitigation import KnownPairs
 from qcnn_pl.conformance.backend import check_backend
-from qcnn_pl.core.call import Call
 from qcnn_pl.estimators.hadamard import HadamardTest
 
 pytestmark = pytest.mark.plugin
@@ -176,18 +176,14 @@ def test_crosstalk_needs_neighbours_and_drift_changes_from_job_to_job():
     assert np.std(drifting) > 10 * deviation
 
 
-def test_calibration_by_slot_removes_what_one_line_for_all_would_leave():
-    from qcnn_pl.backends.mitigation import Mitigated
+def test_calibration_corrects_slots_whose_errors_differ():
+    circuit = known_tests(300, shots=100_000)
 
-    keys = {"pack": True, "twirls": 1, "calibration_shots": 20_000}
-    circuit, raw = known_tests(300, shots=100_000), qc.load_backend(LARGE, **keys)
-
-    def error(backend):
-        zeros = Call("test", backend).run(circuit, "test")
+    def error(**keys):
+        zeros = Call("test", qc.load_backend(LARGE, pack=True, **keys)).run(circuit, "test")
         return float((2 * zeros / circuit.shots - 1 - circuit.pairs.exact()).square().mean().sqrt())
 
-    by_slot = error(qc.load_backend(LARGE, mitigation="calibrate", **keys))
-    assert by_slot < 0.7 * error(Mitigated(raw, raw.profile)) < 0.7 * error(raw)
+    assert error(mitigation="calibrate", calibration_shots=20_000) < error() / 3
 
 
 def rms_error(backend, length):

@@ -14,9 +14,10 @@ import pennylane as qml
 import torch
 from torch import Tensor
 
+from qcnn_pl.backends.profile import Tariff
 from qcnn_pl.core import ledger
-from qcnn_pl.core.circuit import Circuit
-from qcnn_pl.core.cost import Cost, Prices, Quote
+from qcnn_pl.core.circuit import Block, Circuit
+from qcnn_pl.core.cost import Cost, Quote
 from qcnn_pl.core.draws import CompiledDraws, Draws, TorchDraws
 from qcnn_pl.core.errors import InputError, ShotLimitError
 from qcnn_pl.core.ledger import Spender
@@ -41,7 +42,7 @@ class Backend(ABC):
     bills_seconds = False
     #: Whether a round is laid out as jobs, whose padding the quote gives.
     sends_rounds = False
-    tariff: Prices | None = None
+    tariff: Tariff | None = None
     #: Whether its name alone is enough to make it again.
     is_named = False
     #: Whether its device is wrapped in a transform, such as ``qml.add_noise``.
@@ -181,6 +182,16 @@ class Call:
         with ledger.bookkeeping:
             ledger.record_seconds(self.spender, reported - quoted)
 
+    def tallies(self, circuit: Circuit, counted: Iterable[tuple[Block, np.ndarray]]) -> Tensor:
+        """The tallies of all rows, from each block's counts. Dropped shots get their own row."""
+        tallies = np.zeros(circuit.shape)
+        for block, counts in counted:
+            kept = circuit.tally(counts, block)
+            tallies.reshape(-1, *kept.shape[block.places.ndim :])[block.places] = kept
+        if circuit.dropped:
+            self.rebook(circuit, "dropped", circuit.shot_cost * circuit.dropped)
+        return torch.from_numpy(tallies).to(circuit.device)
+
     def rebook(self, circuit: Circuit, subroutine: str, cost: Cost) -> None:
         """Move part of a running circuit's cost to a row of its own. The total stays."""
         with ledger.bookkeeping:
@@ -188,7 +199,7 @@ class Call:
             self._record(subroutine, cost, circuit)
 
     def _booked(self, step: Step) -> Rounds[Tensor]:
-        if step.classical_queries:
+        if step.classical_queries or (step.subroutine and not self.backend.runs_circuits):
             with ledger.bookkeeping:
                 self._record(step.subroutine, Cost(queries=step.classical_queries))
         return watched(step.rounds, lambda circuit: setattr(circuit, "subroutine", step.subroutine))
