@@ -1,6 +1,7 @@
 from . import circuits as circuits
 from . import coherent as coherent
 from . import cost as cost
+from . import experiments as experiments
 from . import simulator as simulator
 from .backends.registry import load_backend as load_backend
 from .coherent import coherent_convolution as coherent_convolution

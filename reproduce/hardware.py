@@ -24,8 +24,9 @@ from qcnn_pl.estimators.hadamard import Hadamard, HadamardTest
 from qcnn_pl.experiments import load_experiment
 from qcnn_pl.experiments.costing import run_price
 from qcnn_pl.experiments.networks.build import build_network
-from qcnn_pl.experiments.storage import csv_text, write_bytes
 from qcnn_pl.experiments.training.sources import data_of
+from qcnn_pl.formats.storage import write_bytes
+from qcnn_pl.formats.tablefiles import csv_text
 
 HERE = Path(__file__).parent
 DEVICE = "ibm.fake_guadalupe"

@@ -11,8 +11,9 @@ from torch import nn
 
 from qcnn_pl.experiments import Dataset, Experiment, load_data, load_experiment
 from qcnn_pl.experiments.networks.build import build_network
-from qcnn_pl.experiments.storage import csv_text, write_bytes
 from qcnn_pl.experiments.training.tasks import task_of
+from qcnn_pl.formats.storage import write_bytes
+from qcnn_pl.formats.tablefiles import csv_text
 
 DELTA = 0.1
 CELLS = ((0.01, 0.1), (0.01, 0.3), (0.1, 0.2), (0.1, 0.4))

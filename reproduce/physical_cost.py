@@ -12,7 +12,8 @@ from authors_weights import AuthorsNetwork
 from torch import Tensor, nn
 
 import qcnn_pl as qc
-from qcnn_pl.experiments.storage import csv_text, write_bytes
+from qcnn_pl.formats.storage import write_bytes
+from qcnn_pl.formats.tablefiles import csv_text
 
 ESTIMATORS = ("hadamard", "matrix", "amplitude", "mle", "iterative")
 OPTIONS = {"signed": True, "cap": None, "sigma": None, "epsilon": 0.01, "backend": "emulator"}

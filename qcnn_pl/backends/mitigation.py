@@ -12,6 +12,7 @@ from torch import Tensor
 
 from qcnn_pl.backends.call import Backend, Call
 from qcnn_pl.backends.profile import Profile
+from qcnn_pl.circuits.vectors import unit
 from qcnn_pl.core.circuit import Circuit
 from qcnn_pl.core.cost import Cost, Quote
 from qcnn_pl.core.errors import QcnnError
@@ -146,7 +147,7 @@ class Mitigated(Backend):
         groups = (live.sum(dim=1) == most).nonzero()[: -(-2 * most // pairs.dimension), 0]
         kernels = pairs.kernels[groups][live[groups]].unflatten(0, (-1, most)).cpu().double()
         count = -(-max(count, 2 * most) // len(groups))
-        targets = _units(kernels.numpy())[:, np.arange(count) % most]
+        targets = unit(kernels.numpy())[:, np.arange(count) % most]
         patches = torch.from_numpy(np.stack([_at_even_cosines(each, rng) for each in targets]))
         each = torch.full((1, len(groups), 1, count), shots, device="cpu")
         return circuit.on(MatrixPairs(patches, kernels), each)
@@ -217,7 +218,7 @@ class KnownPairs(SeparatePairs):
 
     def __init__(self, count: int, dimension: int, rng: np.random.Generator) -> None:
         super().__init__(torch.ones(count, dtype=torch.bool, device="cpu"), dimension)
-        self.first = _units(rng.normal(size=(count, dimension)))
+        self.first = unit(rng.normal(size=(count, dimension)))
         self.second = _at_even_cosines(self.first, rng)
 
     def exact(self) -> Tensor:
@@ -255,9 +256,5 @@ def _at_even_cosines(units: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     if units.shape[1] == 1:
         return units * np.copysign(1, cosines)
     other = rng.normal(size=units.shape)
-    across = _units(other - units * np.vecdot(units, other)[:, None])
+    across = unit(other - units * np.vecdot(units, other)[:, None])
     return cosines * units + np.sqrt(1 - cosines**2) * across
-
-
-def _units(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)

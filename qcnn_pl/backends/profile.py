@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from qcnn_pl.compat.models import GainsLaterKeys
 from qcnn_pl.core.cost import Quote
-from qcnn_pl.formats.textfiles import Table, whole_number
+from qcnn_pl.formats.textfiles import Count, Table, whole_number
 
 #: Nobody has published the time for a set of angles, so a quote's range allows this many times it.
 _DOUBT_OF_A_SET = 10
@@ -33,7 +33,6 @@ def _entries(key: str, value: object) -> Iterator[tuple[str, object]]:
             yield from _entries(key, entry)
 
 
-Count = Annotated[int, Field(ge=1), BeforeValidator(whole_number)]
 Limit = Annotated[Annotated[int, Field(ge=1)] | None, BeforeValidator(_limit)]
 Amount = Annotated[float, Field(ge=0)]
 Probability = Annotated[float, Field(ge=0, le=1)]

@@ -61,7 +61,7 @@ def coherent_gates(layout: Registers, bits: int, rounds: int) -> int:
 def traced_probabilities(
     function: Callable[..., object], *operands: object
 ) -> qml.tape.QuantumScript:
-    """The same for a user's function, which must be one that any backend can run."""
+    """The circuit of a user's function, which must be one that any backend can run."""
     tape, name = traced(function, *operands), function.__qualname__
     measured = [m for m in tape.measurements if isinstance(m, ProbabilityMP) and m.wires]
     if len(measured) != 1 or len(tape.measurements) != 1:

@@ -1,5 +1,3 @@
 """The ``qcnn-pl`` command: parse, call, print."""
 
-from qcnn_pl.cli.app import main
-
-__all__ = ["main"]
+from qcnn_pl.cli.app import main as main

@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+import qcnn_pl as qc
 from qcnn_pl.cli import flags
 from qcnn_pl.cli.flags import count_option, overrides_from
 from qcnn_pl.core.errors import InputError, QcnnError
@@ -37,14 +38,13 @@ def train(
     yes: flags.Yes = False,
 ) -> None:
     """Train a network, and its classical baseline."""
-    from qcnn_pl import experiments
     from qcnn_pl.cli.results import result_lines
 
     overrides = overrides_from(assignments, backend=backend, data=data, seed=seed)
     overrides |= overrides_from(epochs=epochs, steps=steps, delta=delta)
     overrides |= overrides_from(max_shots=max_shots, max_seconds=max_seconds)
     overrides |= overrides_from(estimator=estimator, epsilon=epsilon, shots=shots, sigma=sigma)
-    summary = experiments.train(
+    summary = qc.experiments.train(
         experiment,
         out,
         overrides,
@@ -71,12 +71,11 @@ def evaluate(
     yes: flags.Yes = False,
 ) -> None:
     """Score saved weights on held-out data, on any backend and at any precision."""
-    from qcnn_pl import experiments
     from qcnn_pl.cli.results import result_lines
 
     overrides = overrides_from(assignments, backend=backend, data=data, seed=seed)
     overrides |= overrides_from(estimator=estimator, epsilon=epsilon, shots=shots, sigma=sigma)
-    result = experiments.evaluate(run, overrides, repeats=repeats, confirm=not yes)
+    result = qc.experiments.evaluate(run, overrides, repeats=repeats, confirm=not yes)
     print(json.dumps(result) if as_json else "\n".join(result_lines(result)))
 
 
@@ -92,19 +91,19 @@ def predict(
     yes: flags.Yes = False,
 ) -> None:
     """Label new data, and print the labels as CSV."""
-    from qcnn_pl import experiments
-    from qcnn_pl.experiments import storage
+    from qcnn_pl.formats.storage import write_bytes
+    from qcnn_pl.formats.tablefiles import csv_text
 
     if out and out.exists():
         raise InputError(f"{out} exists already. Remove it, or choose another --out.")
     overrides = overrides_from(assignments, backend=backend, seed=seed)
-    rows = experiments.predict(run, files, overrides, confirm=not yes)
-    text = storage.csv_text(rows)
+    rows = qc.experiments.predict(run, files, overrides, confirm=not yes)
+    text = csv_text(rows)
     if out is None:
         print(text, end="")
         return
     # Excel reads UTF-8 only after a byte-order mark, which other programs are better off without.
-    storage.write_bytes(out, text.encode("ascii" if text.isascii() else "utf-8-sig"))
+    write_bytes(out, text.encode("ascii" if text.isascii() else "utf-8-sig"))
     print(f"Wrote {len(rows):,} labels to {out}.")
 
 
@@ -118,11 +117,10 @@ def sweep(
     yes: flags.Yes = False,
 ) -> None:
     """Run a grid of experiments. Run it again to finish what is left."""
-    from qcnn_pl import experiments
     from qcnn_pl.experiments.sweeps.folder import SweepFolder
 
     overrides = overrides_from(assignments, data=data)
-    rows = experiments.sweep(
+    rows = qc.experiments.sweep(
         file, out, overrides, workers=workers, scheduler=scheduler, progress=True, confirm=not yes
     )
     table = SweepFolder.of(file, out).table_file
@@ -137,9 +135,7 @@ def report(
     data: flags.Data = None,
 ) -> None:
     """Write one HTML page, its figures as PNG and PDF, and its tables as CSV and LaTeX."""
-    from qcnn_pl import experiments
-
-    print(f"Saved {experiments.report(folder, out, overrides_from(data=data))}")
+    print(f"Saved {qc.experiments.report(folder, out, overrides_from(data=data))}")
 
 
 def cost(
@@ -160,7 +156,7 @@ def cost(
     """Say what one batch would cost on a quantum computer. It runs no circuit."""
     from qcnn_pl.experiments.costing import CostEstimate, RunPrice, experiment_cost, run_price
     from qcnn_pl.experiments.plots.style import rendered
-    from qcnn_pl.formats.tensorfiles import write_bytes
+    from qcnn_pl.formats.storage import write_bytes
 
     if plot and plot.suffix.lower() not in (".png", ".pdf"):
         raise InputError(f"--plot must end in .png or .pdf; got {plot}.")
@@ -191,14 +187,13 @@ def plan(
     """Show the precisions that a budget chooses, and write the experiment with them."""
     import tomli_w
 
-    from qcnn_pl import experiments
-    from qcnn_pl.formats.tensorfiles import write_bytes
+    from qcnn_pl.formats.storage import write_bytes
 
     out = out or Path(f"{Path(experiment).stem}-planned.toml")
     if out.exists() and not overwrite:
         raise InputError(f"{out} exists already. Replace it with --overwrite, or give --out.")
     overrides = overrides_from(assignments, backend=backend, data=data)
-    found = experiments.plan(experiment, max_shots, overrides, max_seconds=max_seconds)
+    found = qc.experiments.plan(experiment, max_shots, overrides, max_seconds=max_seconds)
     write_bytes(out, tomli_w.dumps(found.experiment.to_table()).encode())
     print(found)
     print(f"Saved {out}. Run it with: qcnn-pl train {out}")

@@ -81,7 +81,7 @@ def imitate_device(
     from qcnn_pl.conformance.backend import imitate
     from qcnn_pl.core.seeding import seeded
     from qcnn_pl.experiments.training.pricing import confirm_quote
-    from qcnn_pl.formats.tensorfiles import write_bytes
+    from qcnn_pl.formats.storage import write_bytes
 
     check_whole("--shots", shots, 1)
     out = _new_profile_path(out)

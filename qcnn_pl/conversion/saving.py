@@ -20,7 +20,7 @@ from qcnn_pl.conversion.replacement import (
     make_quantum,
 )
 from qcnn_pl.core.errors import InputError
-from qcnn_pl.formats.tensorfiles import read_tensors, write_tensors
+from qcnn_pl.formats.storage import read_tensors, write_tensors
 from qcnn_pl.formats.textfiles import check_format, user_path
 from qcnn_pl.nn.activation import Capped
 from qcnn_pl.nn.classical import CappedLayer

@@ -2,10 +2,11 @@
 
 import inspect
 import textwrap
+from ast import literal_eval
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cache
-from typing import Any, Literal, NamedTuple, TypeVar, cast, get_args, get_origin
+from typing import Any, NamedTuple, TypeVar, cast, get_args
 
 import numpy as np
 
@@ -69,10 +70,9 @@ def _plain(value: object) -> object:
     return int(cast(float, value)) if is_whole else value
 
 
-def complaint(problems: Sequence[Problem], annotation: object) -> str:
+def complaint(problems: Sequence[Problem], annotation: object = None) -> str:
     """What is wrong with one value, of a keyword or in a file, in words that follow its name."""
-    problem = problems[0]
-    given, keys = problem["input"], [step for step in problem["loc"] if isinstance(step, str)]
+    problem, given = problems[0], problems[0]["input"]
     match problem["type"]:
         case "value_error":
             return str(problem["ctx"]["error"])
@@ -81,10 +81,11 @@ def complaint(problems: Sequence[Problem], annotation: object) -> str:
         case "union_tag_not_found":
             return f"the key {_TAG!r} is required."
         case "union_tag_invalid":
-            tag = problem["ctx"]["tag"]
-            return f"{_TAG} cannot be {tag!r}. {suggest(tag, _choices(annotation, [*keys, _TAG]))}"
+            tag, choices = problem["ctx"]["tag"], problem["ctx"]["expected_tags"]
+            return f"{_TAG} cannot be {tag!r}. {suggest(tag, literal_eval(f'[{choices}]'))}"
         case "literal_error":
-            return f"cannot be {given!r}. {suggest(given, _choices(annotation, keys))}"
+            choices = problem["ctx"]["expected"].replace(" or ", ", ")
+            return f"cannot be {given!r}. {suggest(given, literal_eval(f'[{choices}]'))}"
     wanted = " or ".join(each["msg"].partition(" should ")[2] or each["msg"] for each in problems)
     if (parts := get_args(annotation)) and isinstance(parts[-1], Described):
         off = ", or None to turn it off" if type(None) in get_args(parts[0]) else ""
@@ -124,15 +125,3 @@ def _validator(annotation: type) -> Callable[[object], object]:
 
     rules = ConfigDict(strict=True, arbitrary_types_allowed=True)
     return TypeAdapter(annotation, config=rules).validate_python
-
-
-def _choices(annotation: object, keys: Sequence[str]) -> list[object]:
-    """The literal values that are allowed at the end of a path of keys."""
-    if get_origin(annotation) is Literal:
-        return list(get_args(annotation))
-    if not (table := getattr(annotation, "model_fields", None)):
-        return [choice for part in get_args(annotation) for choice in _choices(part, keys)]
-    # pydantic puts a table's tag in the path, before its key.
-    if len(keys) > 1 and _TAG in table and keys[0] in get_args(table[_TAG].annotation):
-        keys = keys[1:]
-    return _choices(table[keys[0]].annotation, keys[1:]) if keys and keys[0] in table else []

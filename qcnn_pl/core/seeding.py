@@ -15,6 +15,20 @@ def seeded(seed: int) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def numpy_seeded(seed: int | None) -> Iterator[None]:
+    """Seed NumPy's global state, which some libraries draw from, and then put it back."""
+    if seed is None:
+        yield
+        return
+    state = np.random.get_state()
+    np.random.seed(seed)
+    try:
+        yield
+    finally:
+        np.random.set_state(state)
+
+
 def new_rng() -> np.random.Generator:
     """Seeded from torch's generator, differently on each data-parallel rank."""
     distributed = torch.distributed.is_available() and torch.distributed.is_initialized()

@@ -21,6 +21,3 @@ def find(estimator: str | Estimator) -> Estimator:
     if estimator not in SHIPPED:
         raise InputError(f"estimator cannot be {estimator!r}. {suggest(estimator, SHIPPED)}")
     return SHIPPED[estimator]
-
-
-__all__ = ["SHIPPED", "Estimator", "find"]

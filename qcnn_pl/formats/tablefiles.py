@@ -4,7 +4,7 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from qcnn_pl.core.tables import Cell, Cells, Number, numeric_columns
 
@@ -44,6 +44,12 @@ def as_csv(table: Iterable[Sequence[object]]) -> str:
     rows = zip(*columns, strict=True)
     csv.writer(text, lineterminator="\n").writerows(map(_inert, row) for row in rows)
     return text.getvalue()
+
+
+def csv_text(rows: Sequence[Mapping[str, object]]) -> str:
+    """Rows as CSV, under the keys that any of them has."""
+    columns = list(dict.fromkeys(column for row in rows for column in row))
+    return as_csv([columns, *([row.get(column) for column in columns] for row in rows)])
 
 
 def as_latex(table: Cells) -> str:

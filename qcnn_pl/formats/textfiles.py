@@ -91,7 +91,7 @@ class Table(BaseModel):
         except ValidationError as error:
             problems = error.errors()
         lines = [
-            f"{place}: {complaint([problem], cls)}" if place else complaint([problem], cls)
+            f"{place}: {complaint([problem])}" if place else complaint([problem])
             for place, problem in _one_for_each_key(problems, table).items()
         ]
         raise InputError(f"{source}: " + "\n".join(lines))
@@ -124,8 +124,6 @@ def _place(problem: Problem, table: Any) -> str:
     return ".".join(map(str, steps))
 
 
-#: Nested tables as TOML gives them, before they are validated.
-Tables = dict[str, Any]
 Count = Annotated[int, BeforeValidator(whole_number), Field(ge=1, le=10**18)]
 Size = Annotated[int, BeforeValidator(whole_number), Field(ge=1, le=10**5)]
 Padding = Annotated[int, Field(ge=0, le=1000)]

@@ -1,5 +1,3 @@
 """``qcnn.qubit``: a state-vector device on which a million shots cost what a hundred do."""
 
-from qcnn_pl.simulator.device import QcnnQubit
-
-__all__ = ["QcnnQubit"]
+from qcnn_pl.simulator.device import QcnnQubit as QcnnQubit

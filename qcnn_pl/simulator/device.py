@@ -8,16 +8,11 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-from pennylane.devices import ExecutionConfig, preprocess
-from pennylane.devices.default_qubit import (
-    accepted_analytic_measurement,
-    accepted_sample_measurement,
-    stopping_condition,
-)
+from pennylane.devices import ExecutionConfig, default_qubit, preprocess
 from pennylane.devices.modifiers import simulator_tracking, single_tape_support
-from pennylane.devices.qubit import measure_final_state, simulate
+from pennylane.devices.qubit import measure_final_state
 from pennylane.exceptions import DeviceError
-from pennylane.measurements import ExpectationMP, ProbabilityMP
+from pennylane.measurements import ClassicalShadowMP, ExpectationMP, ProbabilityMP, ShadowExpvalMP
 from pennylane.tape import QuantumScript, QuantumScriptBatch
 from pennylane.typing import PostprocessingFn, Result, ResultBatch
 
@@ -25,6 +20,9 @@ from qcnn_pl.simulator.evolution import Evolution
 from qcnn_pl.simulator.readout import is_countable, needs_only_counts, read_by_counts
 
 _MOST_DEFERRED = 12
+#: Counts are float64, which is exact up to here.
+_MOST_SHOTS = 2**53
+_LEFT_TO_DEFAULT_QUBIT = qml.ops.MidMeasure, qml.Projector, ClassicalShadowMP, ShadowExpvalMP
 
 
 @simulator_tracking
@@ -85,7 +83,7 @@ class QcnnQubit(qml.devices.Device):
         self, execution_config: ExecutionConfig | None = None
     ) -> qml.CompilePipeline:
         pipeline = qml.CompilePipeline()
-        decompose = {"stopping_condition": stopping_condition, "name": self.name}
+        decompose = {"stopping_condition": default_qubit.stopping_condition, "name": self.name}
         pipeline.add_transform(preprocess.decompose, **decompose)
         pipeline.add_transform(preprocess.device_resolve_dynamic_wires, wires=self.wires)
         # Deferring comes after the check, so the wires that it adds need not be the device's.
@@ -94,11 +92,10 @@ class QcnnQubit(qml.devices.Device):
         pipeline.add_transform(preprocess.decompose, **decompose)
         pipeline.add_transform(
             preprocess.validate_measurements,
-            analytic_measurements=accepted_analytic_measurement,
-            sample_measurements=accepted_sample_measurement,
+            analytic_measurements=default_qubit.accepted_analytic_measurement,
+            sample_measurements=default_qubit.accepted_sample_measurement,
             name=self.name,
         )
-        pipeline.add_transform(_expand_unbatchable)
         return pipeline
 
     def execute(
@@ -109,11 +106,9 @@ class QcnnQubit(qml.devices.Device):
 
     def _simulate(self, circuit: QuantumScript, postselect_mode: str | None) -> Result:
         check_circuit(circuit)
-        if any(isinstance(step, qml.ops.MidMeasure) for step in circuit.operations):
+        if any(isinstance(each, _LEFT_TO_DEFAULT_QUBIT) for each in circuit):
             stock = qml.devices.DefaultQubit(seed=self._rng)
             return qml.execute([circuit], stock, None, None, postselect_mode=postselect_mode)[0]
-        if any(isinstance(step, qml.Projector) for step in circuit.operations):
-            return simulate(circuit, rng=self._rng, postselect_mode=postselect_mode)
         evolution = Evolution.of(circuit, self.threads)
         if needs_only_counts(circuit):
             return read_by_counts(circuit, evolution, self._rng)
@@ -134,19 +129,6 @@ def _defer_few_measurements(tape: QuantumScript) -> tuple[QuantumScriptBatch, Po
     (deferred,), finish = qml.defer_measurements(tape)
     check_circuit(deferred, deferred_wires=len(deferred.wires) - len(tape.wires))
     return (deferred,), finish
-
-
-@qml.transform
-def _expand_unbatchable(tape: QuantumScript) -> tuple[QuantumScriptBatch, PostprocessingFn]:
-    """Shadow measurements take one state at a time."""
-    shadows = (qml.measurements.ClassicalShadowMP, qml.measurements.ShadowExpvalMP)
-    if any(isinstance(measurement, shadows) for measurement in tape.measurements):
-        return qml.transforms.broadcast_expand(tape)
-    return (tape,), lambda results: results[0]
-
-
-#: Counts are float64, which is exact up to here.
-_MOST_SHOTS = 2**53
 
 
 def check_circuit(circuit: QuantumScript, deferred_wires: int = 0) -> None:

@@ -8,7 +8,7 @@ from torch import nn
 
 import qcnn_pl as qc
 from qcnn_pl.conversion.copies import exact_copy
-from qcnn_pl.formats.tensorfiles import write_tensors
+from qcnn_pl.formats.storage import write_tensors
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 IMAGES = torch.linspace(-9, 9, 72).view(2, 1, 6, 6)

@@ -1,5 +1,3 @@
 """Counts from the shots of a PennyLane device."""
 
-from qcnn_pl.backends.device.backend import DeviceBackend
-
-__all__ = ["DeviceBackend"]
+from qcnn_pl.backends.device.backend import DeviceBackend as DeviceBackend

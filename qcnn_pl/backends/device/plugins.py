@@ -184,17 +184,3 @@ def fresh_aer_seed(device: Device | None, seed: int) -> Iterator[None]:
     finally:
         arguments.clear()
         arguments.update(own)
-
-
-@contextmanager
-def numpy_seeded(seed: int | None) -> Iterator[None]:
-    """Seed NumPy's global state, which some devices draw from, and then put it back."""
-    if seed is None:
-        yield
-        return
-    state = np.random.get_state()
-    np.random.seed(seed)
-    try:
-        yield
-    finally:
-        np.random.set_state(state)

@@ -22,6 +22,7 @@ from qcnn_pl.backends.profile import Noise, Profile
 from qcnn_pl.circuits.lowering import LOADERS, exclusively
 from qcnn_pl.core.cost import Quote
 from qcnn_pl.core.errors import InputError
+from qcnn_pl.core.seeding import numpy_seeded
 
 #: Small enough to stay in a processor's cache, large enough to hide the cost of a QNode call.
 _AMPLITUDES_PER_JOB = 2**19
@@ -136,7 +137,7 @@ class Runner:
         name = self.profile.device
         plugins.refuse_unusable(self.profile, self.device)
         try:
-            with plugins.numpy_seeded(0):
+            with numpy_seeded(0):
                 qnode = self.qnode(_coin, wires=1, shots=self.limits.min_shots, seed=0)
         except InputError:
             raise
@@ -171,7 +172,7 @@ class Runner:
         try:
             with (
                 exclusively(),
-                plugins.numpy_seeded(global_seed),
+                numpy_seeded(global_seed),
                 plugins.fresh_aer_seed(self.device, seed),
             ):
                 qnode = self.qnode(circuit, wires, job.shots, seed)

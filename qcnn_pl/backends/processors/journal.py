@@ -25,7 +25,7 @@ from qcnn_pl.backends.processors.packing import Batch, Lane, Outcomes, PackedJob
 from qcnn_pl.compat.processors import first_keys, upgraded_entry
 from qcnn_pl.core.errors import InputError, QcnnError
 from qcnn_pl.core.ledger import Ledger, Spender, bookkeeping, check_budgets, following
-from qcnn_pl.formats.tensorfiles import write_bytes
+from qcnn_pl.formats.storage import write_bytes
 from qcnn_pl.formats.textfiles import check_format, user_path
 
 if TYPE_CHECKING:  # Every run opens a journal, with Qiskit or without.

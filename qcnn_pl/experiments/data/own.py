@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, StackDataset
 
 from qcnn_pl.core.errors import InputError
-from qcnn_pl.core.seeding import seeded
+from qcnn_pl.core.seeding import numpy_seeded, seeded
 from qcnn_pl.experiments.data.labels import MAX_CLASSES
 from qcnn_pl.experiments.data.parts import Names, Part, distinct, in_order, some, spread
 
@@ -195,12 +195,10 @@ def _as_array(value: object) -> np.ndarray:
 @contextmanager
 def _all_seeded(seed: int) -> Iterator[None]:
     """Seed the three global generators that transforms draw from, and then put them back."""
-    python_state, numpy_state = random.getstate(), np.random.get_state()
+    python_state = random.getstate()
     random.seed(seed)
-    np.random.seed(seed)
     try:
-        with seeded(seed):
+        with seeded(seed), numpy_seeded(seed):
             yield
     finally:
         random.setstate(python_state)
-        np.random.set_state(numpy_state)

@@ -21,7 +21,7 @@ from qcnn_pl.experiments.data.own import OwnData
 from qcnn_pl.experiments.files import tables
 from qcnn_pl.experiments.files.overrides import Overrides, anchor, apply_overrides, flatten
 from qcnn_pl.experiments.files.own_objects import is_note, note, require, with_notes
-from qcnn_pl.formats.textfiles import OFF, Table, Tables, check_format, read_toml, user_path
+from qcnn_pl.formats.textfiles import OFF, Document, Table, check_format, read_toml, user_path
 from qcnn_pl.subroutines.settings import EFFECTS_OFF, OPTIONS, Settings, choose, options_of
 
 EXPERIMENT_FORMAT = 1
@@ -88,7 +88,7 @@ class Experiment(Table):
             return load_backend(backend, executor=None, **self.processor)
         return load_backend(backend)
 
-    def to_table(self) -> Tables:
+    def to_table(self) -> Document:
         """The experiment as TOML's tables, with every default written out."""
         table = {key: t for key, t in self._tables().items() if key != "dataset"}
         # A user's layers keep their own settings, as do those that a budget chose for.
@@ -171,7 +171,7 @@ class Experiment(Table):
             for key, value in holder.items():
                 require(key, value)
 
-    def _tables(self) -> Tables:
+    def _tables(self) -> Document:
         """As :meth:`to_table`, but with Python objects themselves and only the given options."""
         table = _as_plain(self)
         for name in ("processor", "chosen"):
@@ -216,14 +216,14 @@ def load_experiment(source: ExperimentLike = "digits", overrides: Overrides = No
     return experiment_in(table, path, path.parent).updated(overrides)
 
 
-def experiment_in(table: Tables, source: object, folder: Path) -> Experiment:
+def experiment_in(table: Document, source: object, folder: Path) -> Experiment:
     """The experiment that a file's tables describe, with its paths taken from ``folder``."""
     table = Experiment.from_table(table, source)._tables()
     anchor(table, folder)
     return Experiment.from_table(table, source)
 
 
-def _changed(table: Tables, model: BaseModel, kind: str) -> Iterator[tuple[str, object]]:
+def _changed(table: Document, model: BaseModel, kind: str) -> Iterator[tuple[str, object]]:
     """The entries of ``table``, which is ``model`` written out, that are not at their defaults."""
     always = ["type", *ALWAYS_COUNTED.get(kind, "").split()]
     for name, value in table.items():

@@ -9,13 +9,13 @@ from qcnn_pl.experiments.data.named import NAMES
 from qcnn_pl.experiments.data.own import OwnData
 from qcnn_pl.experiments.files.own_objects import is_note
 from qcnn_pl.experiments.files.tables import names_a_profile
-from qcnn_pl.formats.textfiles import OFF, Tables, user_path
+from qcnn_pl.formats.textfiles import OFF, Document, user_path
 from qcnn_pl.subroutines.settings import DEPENDENCES, OPTION_NAMES, alternatives_to
 
 Overrides = Mapping[str, object] | None
 
 
-def apply_overrides(table: Tables, overrides: Mapping[str, object], folder: Path) -> None:
+def apply_overrides(table: Document, overrides: Mapping[str, object], folder: Path) -> None:
     """Change ``table`` in place. Paths are taken from ``folder``."""
     changes = dict(flatten(overrides))
     if "model" in changes and table.pop("layers", None):
@@ -63,7 +63,7 @@ def keys_of(overrides: Overrides) -> list[str]:
     return [key for key, _ in flatten(overrides or {})]
 
 
-def anchor(table: Tables, folder: Path) -> None:
+def anchor(table: Document, folder: Path) -> None:
     """Make every path absolute, so that a run opens from any working directory."""
     table["data"]["source"] = _anchored("data.source", table["data"]["source"], folder)
     for holder in (table, *table.get("layers", ())):
@@ -80,7 +80,7 @@ def _anchored(key: str, value: object, folder: Path) -> object:
     return value
 
 
-def _displace(table: Tables, path: list[str], value: object) -> None:
+def _displace(table: Document, path: list[str], value: object) -> None:
     """Remove the values that an override of this key would otherwise lose to, or clash with."""
     *parents, name = path
     turns_on = value not in (None, OFF)
@@ -99,7 +99,7 @@ def _displace(table: Tables, path: list[str], value: object) -> None:
                 options.pop(key, None)
 
 
-def _tables_under(table: Tables, parents: list[str]) -> list[Tables]:
+def _tables_under(table: Document, parents: list[str]) -> list[Document]:
     """The tables of quantum options that a key with these first parts reaches."""
     layers = table.get("layers", [])
     match parents:

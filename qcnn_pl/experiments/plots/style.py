@@ -1,8 +1,7 @@
 """The style of every figure: made for print, for colour-blind readers and for grey copies."""
 
 import io
-from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import matplotlib as mpl
@@ -54,13 +53,8 @@ _STYLE: Style = {
     "savefig.dpi": 170,
     "text.usetex": False,
 }
-
-
-@contextmanager
-def print_style() -> Iterator[None]:
-    """Draw and save figures in this style, in a ``with`` block or as a function's decorator."""
-    with mpl.rc_context(_STYLE):
-        yield
+#: Draws and saves figures in this style, in a ``with`` block or as a function's decorator.
+print_style = partial(mpl.rc_context, _STYLE)
 
 
 def line_style(series: int) -> Style:

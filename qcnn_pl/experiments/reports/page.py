@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from qcnn_pl.core.tables import Cell, Cells, Number, as_html
 from qcnn_pl.experiments.plots.style import rendered
 from qcnn_pl.experiments.scores import MEASURES, Runs
+from qcnn_pl.formats.storage import write_bytes
 from qcnn_pl.formats.tablefiles import as_csv, as_latex
-from qcnn_pl.formats.tensorfiles import write_bytes
 
 #: The cells of a table's row, under their headings.
 Row = dict[str, Cell]

@@ -18,10 +18,10 @@ from qcnn_pl.experiments.plots import runs as plots
 from qcnn_pl.experiments.plots.runs import Series
 from qcnn_pl.experiments.reports.page import Row, Section, controls_caption, scores, spending
 from qcnn_pl.experiments.scores import MEASURES, Outcome, Runs, backend_name
-from qcnn_pl.experiments.storage import read_json
 from qcnn_pl.experiments.training.inference import load_network
 from qcnn_pl.experiments.training.runs import RUN_FORMAT, Run
 from qcnn_pl.experiments.training.sources import load_run_data
+from qcnn_pl.formats.storage import read_json
 
 _ON_EMULATOR = {"backend": "emulator", "training.device": "cpu"}
 _INPUTS_SCANNED, _DRAWS = 400, 5

@@ -2,7 +2,6 @@
 
 import os
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
@@ -11,12 +10,12 @@ from qcnn_pl.core.errors import InputError
 from qcnn_pl.experiments.data import Dataset
 from qcnn_pl.experiments.files.experiment import Experiment
 from qcnn_pl.experiments.scores import Outcome
-from qcnn_pl.experiments.storage import csv_text, read_json, write_json
 from qcnn_pl.experiments.sweeps.results import Results, cells_at
 from qcnn_pl.experiments.sweeps.sweep_file import SWEEP_FORMAT, Choose, Published
 from qcnn_pl.experiments.training.runs import Folder, Run
 from qcnn_pl.experiments.training.sources import data_of
-from qcnn_pl.formats.tensorfiles import locked, write_bytes
+from qcnn_pl.formats.storage import locked, read_json, write_bytes, write_json
+from qcnn_pl.formats.tablefiles import csv_text
 from qcnn_pl.formats.textfiles import Document, Table, user_path
 
 #: Of ``sweep.json``. A folder of format 1 was begun under the earlier defaults, and keeps them.
@@ -35,24 +34,17 @@ class SweepManifest(Table):
     rows: list[Document]
 
 
-@dataclass(frozen=True)
 class SweepFolder:
     """The files of one sweep."""
 
-    path: Path
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.manifest_file, self.table_file = path / "sweep.json", path / "results.csv"
 
     @classmethod
     def of(cls, file: Folder, out: Folder | None) -> "SweepFolder":
         """The folder ``out``, or else ``runs/`` and the name of the sweep's file."""
         return cls(Path("runs", Path(file).stem) if out is None else user_path(out))
-
-    @property
-    def manifest_file(self) -> Path:
-        return self.path / "sweep.json"
-
-    @property
-    def table_file(self) -> Path:
-        return self.path / "results.csv"
 
     def manifest(self) -> SweepManifest:
         file = self.manifest_file

@@ -20,13 +20,12 @@ from qcnn_pl.core.errors import QcnnError
 from qcnn_pl.core.ledger import track, untracked
 from qcnn_pl.core.seeding import seeded
 from qcnn_pl.cost.counts import backward_cost, observe, worst_forward_cost
+from qcnn_pl.cost.scores import OfOutput
 from qcnn_pl.experiments.data import Dataset, spread
 from qcnn_pl.experiments.files.tables import Training
 from qcnn_pl.experiments.networks import build
 from qcnn_pl.experiments.networks.qnodes import QNODE, counting_qnodes
 from qcnn_pl.experiments.training.tasks import Task, evaluating
-
-OfOutputs = Callable[[Tensor], Tensor]
 
 
 class Course(NamedTuple):
@@ -160,7 +159,7 @@ def confirm_scoring(
         confirm_quote(build.backends_of(network), spend.quote, confirm)
 
 
-def _price_batch(network: nn.Module, inputs: Tensor, loss: OfOutputs | None, worst: bool) -> Spend:
+def _price_batch(network: nn.Module, inputs: Tensor, loss: OfOutput | None, worst: bool) -> Spend:
     """A step if there is a loss, and else a forward pass."""
     with borrowed(network), untracked(), seeded(0):
         network.train(loss is not None)

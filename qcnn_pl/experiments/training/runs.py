@@ -28,8 +28,15 @@ from qcnn_pl.experiments.files.own_objects import with_notes
 from qcnn_pl.experiments.files.tables import CONTROLS, QuantumOptions
 from qcnn_pl.experiments.networks.build import LOSS_PREFIX
 from qcnn_pl.experiments.scores import Measures, Summary
-from qcnn_pl.experiments.storage import csv_text, read_json, write_json
-from qcnn_pl.formats.tensorfiles import locked, read_tensors, write_bytes, write_tensors
+from qcnn_pl.formats.storage import (
+    locked,
+    read_json,
+    read_tensors,
+    write_bytes,
+    write_json,
+    write_tensors,
+)
+from qcnn_pl.formats.tablefiles import csv_text
 from qcnn_pl.formats.textfiles import Document, read_toml, user_path
 
 RUN_FORMAT = 2

@@ -32,7 +32,7 @@ from qcnn_pl.experiments.training.pricing import billing, confirm_quote, is_paid
 from qcnn_pl.experiments.training.runs import BASELINE, Folder, Run, folder_for, latest_folder
 from qcnn_pl.experiments.training.sources import data_of
 from qcnn_pl.experiments.training.tasks import task_of
-from qcnn_pl.formats.tensorfiles import read_tensors, write_bytes, write_tensors
+from qcnn_pl.formats.storage import read_tensors, write_bytes, write_tensors
 
 #: Threads share torch's one generator. While one holds this lock, its seed decides its draws.
 generator_lock = threading.RLock()

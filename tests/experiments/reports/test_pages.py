@@ -18,8 +18,8 @@ from qcnn_pl.experiments.plots import style
 from qcnn_pl.experiments.reports import page, sweep_page
 from qcnn_pl.experiments.reports.page import spending
 from qcnn_pl.experiments.scores import Runs
-from qcnn_pl.experiments.storage import csv_text
 from qcnn_pl.experiments.sweeps.folder import SweepFolder
+from qcnn_pl.formats.tablefiles import csv_text
 
 NAMES = ["<script>", "=1+1", "$\\frac$"]
 

@@ -13,7 +13,7 @@ import qcnn_pl as qc
 from qcnn_pl.experiments import evaluate, report, train
 from qcnn_pl.experiments.training.loop import Descent
 from qcnn_pl.experiments.training.runs import Checkpoint, Run, claim_new_folder
-from qcnn_pl.formats.tensorfiles import read_tensors
+from qcnn_pl.formats.storage import read_tensors
 
 EVERYTHING = {
     "training.baseline": True,

@@ -16,7 +16,7 @@ from PIL import Image
 import qcnn_pl as qc
 from qcnn_pl.experiments import evaluate, load_data, load_model, predict, train
 from qcnn_pl.experiments.training.runs import Run
-from qcnn_pl.formats.tensorfiles import read_tensors
+from qcnn_pl.formats.storage import read_tensors
 
 EVERY_STEP = {"training.checkpoint_seconds": 0}
 pytestmark = pytest.mark.usefixtures("no_picture")

@@ -1,12 +1,13 @@
-"""Write files so that a crash or a full disk leaves the previous version whole."""
+"""Store bytes, JSON and tensors, so that a crash or a full disk leaves the last version whole."""
 
 import errno
 import hashlib
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import torch
 from filelock import FileLock, Timeout
@@ -86,3 +87,21 @@ def _checksum(tensors: Mapping[str, Tensor], text: str) -> str:
         digest.update(f"{name}{tensor.dtype}{list(tensor.shape)}".encode())
         digest.update(tensor.flatten().view(torch.uint8).numpy().data)
     return digest.hexdigest()
+
+
+def write_json(path: Path, document: Mapping[str, object]) -> None:
+    write_bytes(path, (json.dumps(document, indent=1) + "\n").encode())
+
+
+def read_json(path: Path, newest_format: int, required: Iterable[str] = ()) -> Any:
+    try:
+        document = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    except ValueError as error:
+        raise InputError(f"{path} is damaged ({error}). Restore it from a copy.") from error
+    if isinstance(document, dict):
+        check_format(document, newest_format, path)
+    if not isinstance(document, dict) or not set(required) <= document.keys():
+        raise InputError(f"{path} is damaged: keys are missing. Restore it from a copy.")
+    return document
