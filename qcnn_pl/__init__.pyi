@@ -27,10 +27,10 @@ from .experiments.scikit_learn import QuantumCNNRegressor as QuantumCNNRegressor
 from .nn.conv import QuantumConv1d as QuantumConv1d
 from .nn.conv import QuantumConv2d as QuantumConv2d
 from .nn.conv import QuantumConv3d as QuantumConv3d
+from .nn.conv import QuantumConvTranspose1d as QuantumConvTranspose1d
+from .nn.conv import QuantumConvTranspose2d as QuantumConvTranspose2d
+from .nn.conv import QuantumConvTranspose3d as QuantumConvTranspose3d
 from .nn.linear import QuantumLinear as QuantumLinear
-from .nn.transposed import QuantumConvTranspose1d as QuantumConvTranspose1d
-from .nn.transposed import QuantumConvTranspose2d as QuantumConvTranspose2d
-from .nn.transposed import QuantumConvTranspose3d as QuantumConvTranspose3d
 from .readouts.base import Readout as Readout
 from .readouts.base import VectorCircuit as VectorCircuit
 from .subroutines.functions import inner_product as inner_product

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 import qcnn_pl as qc
 from qcnn_pl.conversion.copies import exact_copy
+from qcnn_pl.core.tables import csv_text
 from qcnn_pl.formats.storage import write_bytes
-from qcnn_pl.formats.tablefiles import csv_text
 
 OPTIONS = {"backend": "emulator", "cap": None, "sigma": None, "epsilon": 1e-4}
 

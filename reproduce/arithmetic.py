@@ -6,10 +6,10 @@ import torch
 from derive_gates import CLASSES, SHAPE, TEST_IMAGES
 
 import qcnn_pl as qc
+from qcnn_pl.core.tables import csv_text
 from qcnn_pl.experiments import load_experiment
 from qcnn_pl.experiments.networks.build import build_network
 from qcnn_pl.formats.storage import write_bytes
-from qcnn_pl.formats.tablefiles import csv_text
 
 HERE = Path(__file__).parent
 

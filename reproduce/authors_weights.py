@@ -11,9 +11,9 @@ import torch
 from torch import Tensor, nn
 
 import qcnn_pl as qc
+from qcnn_pl.core.tables import csv_text
 from qcnn_pl.experiments import Dataset, load_data, load_experiment
 from qcnn_pl.formats.storage import write_bytes
-from qcnn_pl.formats.tablefiles import csv_text
 
 BACKENDS = ("gaussian", "gaussian.pair", "emulator")
 EPSILONS, SIGMAS, CAP = (0.01, 0.1), (0.1, 0.2, 0.3, 0.4, 0.5), 10.0

@@ -5,10 +5,10 @@ from pathlib import Path
 from authors_weights import CAP, load
 
 import qcnn_pl as qc
+from qcnn_pl.core.tables import csv_text
 from qcnn_pl.experiments.data import spread
 from qcnn_pl.experiments.plots.style import print_style
 from qcnn_pl.formats.storage import write_bytes
-from qcnn_pl.formats.tablefiles import csv_text
 
 HERE = Path(__file__).parent
 

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 import qcnn_pl as qc
+from qcnn_pl.core.tables import csv_text
 from qcnn_pl.experiments import load_data, load_experiment, load_model
-from qcnn_pl.formats.tablefiles import csv_text
 
 RESULTS = Path(__file__).parent / "results"
 #: Settings that give roughly equal errors, at two levels.

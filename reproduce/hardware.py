@@ -16,17 +16,17 @@ import torch
 
 import qcnn_pl as qc
 from qcnn_pl.backends.call import Call
-from qcnn_pl.backends.emulator.stand_in import quoted, stand_in
+from qcnn_pl.backends.emulation import quoted, stand_in
 from qcnn_pl.backends.ibm.sampler import IbmSampler
 from qcnn_pl.backends.mitigation import KnownPairs
 from qcnn_pl.conformance.backend import imitate
+from qcnn_pl.core.tables import csv_text
 from qcnn_pl.estimators.hadamard import Hadamard, HadamardTest
 from qcnn_pl.experiments import load_experiment
 from qcnn_pl.experiments.costing import run_price
 from qcnn_pl.experiments.networks.build import build_network
 from qcnn_pl.experiments.training.sources import data_of
 from qcnn_pl.formats.storage import write_bytes
-from qcnn_pl.formats.tablefiles import csv_text
 
 HERE = Path(__file__).parent
 DEVICE = "ibm.fake_guadalupe"

@@ -9,11 +9,11 @@ from pathlib import Path
 import torch
 from torch import nn
 
+from qcnn_pl.core.tables import csv_text
 from qcnn_pl.experiments import Dataset, Experiment, load_data, load_experiment
 from qcnn_pl.experiments.networks.build import build_network
 from qcnn_pl.experiments.training.tasks import task_of
 from qcnn_pl.formats.storage import write_bytes
-from qcnn_pl.formats.tablefiles import csv_text
 
 DELTA = 0.1
 CELLS = ((0.01, 0.1), (0.01, 0.3), (0.1, 0.2), (0.1, 0.4))

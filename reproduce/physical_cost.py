@@ -12,8 +12,8 @@ from authors_weights import AuthorsNetwork
 from torch import Tensor, nn
 
 import qcnn_pl as qc
+from qcnn_pl.core.tables import csv_text
 from qcnn_pl.formats.storage import write_bytes
-from qcnn_pl.formats.tablefiles import csv_text
 
 ESTIMATORS = ("hadamard", "matrix", "amplitude", "mle", "iterative")
 OPTIONS = {"signed": True, "cap": None, "sigma": None, "epsilon": 0.01, "backend": "emulator"}

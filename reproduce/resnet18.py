@@ -18,8 +18,8 @@ from PIL import Image
 from torch import Tensor, nn
 
 import qcnn_pl as qc
+from qcnn_pl.core.tables import csv_text
 from qcnn_pl.formats.storage import write_bytes
-from qcnn_pl.formats.tablefiles import csv_text
 
 RESULTS = Path(__file__).parent / "results"
 OPTIONS = {"backend": "emulator", "signed": True, "cap": None, "sigma": None, "centre": True}

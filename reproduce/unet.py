@@ -7,8 +7,8 @@ from sklearn.datasets import load_digits
 from torch import Tensor, nn
 
 import qcnn_pl as qc
+from qcnn_pl.core.tables import csv_text
 from qcnn_pl.formats.storage import write_bytes
-from qcnn_pl.formats.tablefiles import csv_text
 
 NOISE, STEPS, BATCH, SEEDS, TEST_IMAGES = 0.4, 400, 32, (0, 1, 2), 400
 OPTIONS = {"signed": True, "cap": None, "sigma": None, "backend": "emulator"}

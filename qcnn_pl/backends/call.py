@@ -16,14 +16,12 @@ from torch import Tensor
 
 from qcnn_pl.backends.profile import Tariff
 from qcnn_pl.core import ledger
-from qcnn_pl.core.circuit import Block, Circuit
+from qcnn_pl.core.circuit import Algorithm, Block, Circuit, Rounds, Step, together, watched
 from qcnn_pl.core.cost import Cost, Quote
-from qcnn_pl.core.draws import CompiledDraws, Draws, TorchDraws
+from qcnn_pl.core.draws import CompiledDraws, Draws, TorchDraws, new_generator, new_rng
 from qcnn_pl.core.errors import InputError, ShotLimitError
 from qcnn_pl.core.ledger import Spender
 from qcnn_pl.core.progress import ShotProgress
-from qcnn_pl.core.rounds import Algorithm, Rounds, Step, together, watched
-from qcnn_pl.core.seeding import new_generator, new_rng
 
 AnyAlgorithm = TypeVar("AnyAlgorithm", bound=Algorithm)
 

@@ -8,16 +8,14 @@ import torch
 from torch import Tensor
 
 from qcnn_pl.backends.call import Backend, Call
-from qcnn_pl.backends.emulator.backend import emulate
+from qcnn_pl.backends.emulation import emulate
 from qcnn_pl.backends.profile import Profile
-from qcnn_pl.core.circuit import Circuit
+from qcnn_pl.core.circuit import Algorithm, Circuit, Step
 from qcnn_pl.core.convolution import Gradient
 from qcnn_pl.core.cost import Cost
+from qcnn_pl.core.draws import new_generator
 from qcnn_pl.core.errors import InputError
-from qcnn_pl.core.operands import Pairs
-from qcnn_pl.core.rounds import Algorithm, Step
-from qcnn_pl.core.seeding import new_generator
-from qcnn_pl.core.shots import Precision
+from qcnn_pl.core.operands import Pairs, Precision
 from qcnn_pl.estimators.base import SUBROUTINE, Estimator
 from qcnn_pl.readouts.base import Copies
 from qcnn_pl.readouts.sampling import SampledGradient

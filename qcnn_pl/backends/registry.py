@@ -14,7 +14,7 @@ import pennylane as qml
 from qcnn_pl.backends import ibm
 from qcnn_pl.backends.call import Backend
 from qcnn_pl.backends.device import DeviceBackend
-from qcnn_pl.backends.emulator.backend import Emulator
+from qcnn_pl.backends.emulation import Emulator
 from qcnn_pl.backends.gaussian import Gaussian
 from qcnn_pl.backends.mitigation import Mitigated
 from qcnn_pl.backends.profile import PROFILE_FORMAT, Profile

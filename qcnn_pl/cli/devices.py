@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from qcnn_pl.cli.flags import Yes, count_option
+from qcnn_pl.cli.commands import Yes, count_option
 from qcnn_pl.core.errors import InputError, QcnnError, check_whole
 
 app = typer.Typer(no_args_is_help=True, help="List, check and imitate backends.")
@@ -76,10 +76,10 @@ def imitate_device(
     yes: Yes = False,
 ) -> None:
     """Write an emulator profile that imitates a backend's noise."""
-    from qcnn_pl.backends.emulator.stand_in import quoted, stand_in
+    from qcnn_pl.backends.emulation import quoted, stand_in
     from qcnn_pl.backends.registry import load_backend
     from qcnn_pl.conformance.backend import imitate
-    from qcnn_pl.core.seeding import seeded
+    from qcnn_pl.core.draws import seeded
     from qcnn_pl.experiments.training.pricing import confirm_quote
     from qcnn_pl.formats.storage import write_bytes
 

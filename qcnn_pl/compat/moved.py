@@ -8,6 +8,9 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 MODULES = {
+    "qcnn_pl.backends.emulator.backend": "qcnn_pl.backends.emulation",
+    "qcnn_pl.nn.activation": "qcnn_pl.nn.classical",
+    "qcnn_pl.nn.transposed": "qcnn_pl.nn.conv",
     "qcnn_pl.experiments.data.scale": "qcnn_pl.experiments.data.preparation",
     "qcnn_pl.experiments.data.guard": "qcnn_pl.experiments.data.preparation",
     "qcnn_pl.backends.ibm.processor": "qcnn_pl.compat.processors",
@@ -19,10 +22,10 @@ MODULES = {
     "qcnn_pl.conversion.calibration": "qcnn_pl.conversion.report",
     "qcnn_pl.backends.device.workers": "qcnn_pl.core.workers",
     "qcnn_pl.experiments.networks.units": "qcnn_pl.experiments.networks.assembly",
-    "qcnn_pl.backends.emulator.noisy": "qcnn_pl.backends.emulator.backend",
+    "qcnn_pl.backends.emulator.noisy": "qcnn_pl.backends.emulation",
     "qcnn_pl.experiments.networks.residual": "qcnn_pl.experiments.networks.assembly",
     "qcnn_pl.backends.noisy.mitigation": "qcnn_pl.backends.mitigation",
-    "qcnn_pl.backends.noisy.imitation": "qcnn_pl.backends.emulator.backend",
+    "qcnn_pl.backends.noisy.imitation": "qcnn_pl.backends.emulation",
     "qcnn_pl.backends.runner": "qcnn_pl.backends.device.runner",
     "qcnn_pl.conversion.folding": "qcnn_pl.conversion.replacement",
     "qcnn_pl.conversion.trial": "qcnn_pl.conversion.report",

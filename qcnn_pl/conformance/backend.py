@@ -14,13 +14,13 @@ from torch import Tensor
 
 from qcnn_pl.backends.call import Backend, Call
 from qcnn_pl.backends.device import DeviceBackend
-from qcnn_pl.backends.emulator.stand_in import quoted, stand_in
+from qcnn_pl.backends.emulation import quoted, stand_in
 from qcnn_pl.backends.mitigation import KnownPairs, Line
 from qcnn_pl.backends.profile import PROFILE_FORMAT, Response
 from qcnn_pl.backends.registry import load_backend, read_profile
 from qcnn_pl.core.cost import Quote
+from qcnn_pl.core.draws import seeded
 from qcnn_pl.core.errors import InputError
-from qcnn_pl.core.seeding import seeded
 from qcnn_pl.core.tables import Tabular
 from qcnn_pl.estimators.hadamard import Hadamard, HadamardTest
 from qcnn_pl.readouts.tomography import Magnitudes

@@ -12,15 +12,14 @@ from torch import Tensor
 
 from qcnn_pl import estimators
 from qcnn_pl.backends.call import Backend, Call
-from qcnn_pl.backends.emulator.stand_in import stand_in
+from qcnn_pl.backends.emulation import stand_in
 from qcnn_pl.backends.registry import load_backend
+from qcnn_pl.core.circuit import Step
 from qcnn_pl.core.convolution import Gradient
+from qcnn_pl.core.draws import seeded
 from qcnn_pl.core.errors import InputError, NoLawError
 from qcnn_pl.core.ledger import track
-from qcnn_pl.core.operands import MatrixPairs
-from qcnn_pl.core.rounds import Step
-from qcnn_pl.core.seeding import seeded
-from qcnn_pl.core.shots import Precision
+from qcnn_pl.core.operands import MatrixPairs, Precision
 from qcnn_pl.estimators import Estimator
 from qcnn_pl.readouts.base import Readout
 from qcnn_pl.subroutines.methods import Methods

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import UninitializedBuffer
 from torch.utils._pytree import tree_leaves
 
-from qcnn_pl.backends.emulator.stand_in import stand_in
+from qcnn_pl.backends.emulation import stand_in
 from qcnn_pl.core.errors import InputError
 from qcnn_pl.nn.layer import QuantumLayer
 from qcnn_pl.subroutines.settings import EFFECTS_OFF

@@ -21,16 +21,17 @@ from torch.nn.utils import parametrize
 from qcnn_pl.compat import models as stored
 from qcnn_pl.conversion.copies import copy_of, quantum_layers
 from qcnn_pl.core.errors import InputError
-from qcnn_pl.nn.activation import Capped
-from qcnn_pl.nn.classical import CAPPED_TYPES, CappedLayer
-from qcnn_pl.nn.conv import QuantumConv1d, QuantumConv2d, QuantumConv3d
-from qcnn_pl.nn.layer import QuantumLayer
-from qcnn_pl.nn.linear import QuantumLinear
-from qcnn_pl.nn.transposed import (
+from qcnn_pl.nn.classical import CAPPED_TYPES, Capped, CappedLayer
+from qcnn_pl.nn.conv import (
+    QuantumConv1d,
+    QuantumConv2d,
+    QuantumConv3d,
     QuantumConvTranspose1d,
     QuantumConvTranspose2d,
     QuantumConvTranspose3d,
 )
+from qcnn_pl.nn.layer import QuantumLayer
+from qcnn_pl.nn.linear import QuantumLinear
 
 _QUANTUM_TYPES = (
     *(QuantumLinear, QuantumConv1d, QuantumConv2d, QuantumConv3d),

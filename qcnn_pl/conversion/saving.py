@@ -22,8 +22,7 @@ from qcnn_pl.conversion.replacement import (
 from qcnn_pl.core.errors import InputError
 from qcnn_pl.formats.storage import read_tensors, write_tensors
 from qcnn_pl.formats.textfiles import check_format, user_path
-from qcnn_pl.nn.activation import Capped
-from qcnn_pl.nn.classical import CappedLayer
+from qcnn_pl.nn.classical import Capped, CappedLayer
 from qcnn_pl.nn.layer import LAYER_OPTIONS, QuantumLayer
 from qcnn_pl.subroutines.settings import check_names, choose
 

@@ -1,10 +1,11 @@
-"""A circuit with its operands, as an algorithm hands it to a backend."""
+"""What an algorithm hands to a backend: circuits with their operands, a round at a time."""
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
@@ -14,9 +15,8 @@ from torch import Tensor
 from qcnn_pl.core.cost import Cost
 from qcnn_pl.core.draws import CompiledDraws, Draws
 from qcnn_pl.core.errors import InputError, NoLawError
-from qcnn_pl.core.operands import Pairs
+from qcnn_pl.core.operands import Pairs, exact_sum
 from qcnn_pl.core.rows import PickedRows
-from qcnn_pl.core.shots import exact_sum
 
 #: What a backend may ask of a circuit: who asks for it, and how to do without it.
 _ABILITIES = {
@@ -29,6 +29,8 @@ _ABILITIES = {
         "estimator='hadamard' or 'matrix', or mitigation='none'.",
     ),
 }
+Result = TypeVar("Result")
+Rounds = Generator[Sequence["Circuit"], Sequence[Tensor], Result]
 
 
 class Block(NamedTuple):
@@ -171,3 +173,109 @@ class Circuit(ABC):
         asker, remedy = _ABILITIES[ability]
         error = NoLawError if ability == "law" else InputError
         return error(f"{type(self).__name__} gives no {ability}, which {asker} needs. {remedy}")
+
+
+@dataclass(frozen=True)
+class Step:
+    """One subroutine of a layer, before its first shot.
+
+    Attributes:
+        subroutine: Its name in the ledger.
+        circuits: What it is priced by.
+        rounds: What it will run.
+        is_bound: Whether the price is only the most that the rounds can cost.
+        classical_queries: Reads of the data that are made outside any circuit.
+        ceiling: Circuits that are quicker to make, with no fewer shots or wires. If they are
+            given, an emulation that lays out no jobs admits the step by them.
+    """
+
+    subroutine: str
+    circuits: Iterable[Circuit]
+    rounds: Rounds[Tensor]
+    is_bound: bool = False
+    classical_queries: int = 0
+    ceiling: Iterable[Circuit] | None = None
+
+    @classmethod
+    def exact(cls, result: Callable[[], Tensor]) -> "Step":
+        """A step that runs no circuit."""
+
+        def rounds() -> Rounds[Tensor]:
+            yield from ()
+            return result()
+
+        return cls("", (), rounds())
+
+    def then(self, finish: Callable[[Tensor], Tensor]) -> "Step":
+        """The same step, with its result passed through a function."""
+
+        def rounds() -> Rounds[Tensor]:
+            return finish((yield from self.rounds))
+
+        return replace(self, rounds=rounds())
+
+
+def together(algorithms: Sequence[Rounds[Result]]) -> Rounds[list[Result]]:
+    """Run algorithms side by side. They share each round, and so on a processor each job."""
+    results: dict[int, Result] = {}
+    answers: dict[int, Sequence[Tensor] | None] = dict.fromkeys(range(len(algorithms)))
+    while True:
+        asked = {}
+        for index, answer in answers.items():
+            try:
+                algorithm = algorithms[index]
+                asked[index] = next(algorithm) if answer is None else algorithm.send(answer)
+            except StopIteration as end:
+                results[index] = end.value
+        if not asked:
+            return [results[index] for index in range(len(algorithms))]
+        tallies = iter((yield [circuit for circuits in asked.values() for circuit in circuits]))
+        answers = {index: [next(tallies) for _ in circuits] for index, circuits in asked.items()}
+
+
+def watched(rounds: Rounds[Result], see: Callable[[Circuit], None]) -> Rounds[Result]:
+    """The same algorithm, with each circuit shown to a function before its round runs."""
+    try:
+        circuits = next(rounds)
+        while True:
+            for circuit in circuits:
+                see(circuit)
+            circuits = rounds.send((yield circuits))
+    except StopIteration as end:
+        return end.value
+
+
+class Algorithm(ABC):
+    """An object with a name and options, which states its circuits before it runs them."""
+
+    name: str
+    adaptive = False
+
+    def __init_subclass__(cls) -> None:
+        if "name" not in vars(cls):
+            cls.name = cls.__name__
+
+    def __repr__(self) -> str:
+        options = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({options})"
+
+    def _of_shape(self, shape: tuple[int, ...], decoded: object) -> Tensor:
+        if not isinstance(decoded, Tensor) or decoded.shape != shape:
+            raise InputError(f"{self.name}.decode must return a tensor of shape {shape}.")
+        return decoded
+
+    def _step(self, subroutine: str, stated: Sequence[Circuit], rounds: Rounds[Tensor]) -> Step:
+        """A step that is stopped before it would spend more than the circuits that were stated."""
+        bound, spent = sum((circuit.cost for circuit in stated), Cost()), Cost()
+
+        def spend(circuit: Circuit) -> None:
+            nonlocal spent
+            spent += circuit.cost
+            for unit in ("shots", "queries", "wires", "two_qubit_gates"):
+                if getattr(spent, unit) > getattr(bound, unit):
+                    raise InputError(
+                        f"{self.name}.rounds asks for {getattr(spent, unit):,} {unit}, but its "
+                        f"circuits state {getattr(bound, unit):,}. They must be an upper bound."
+                    )
+
+        return Step(subroutine, stated, watched(rounds, spend), self.adaptive)

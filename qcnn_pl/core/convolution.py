@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from qcnn_pl.core.geometry import Geometry
-from qcnn_pl.core.norms import is_worth_compiling, sum_squares
 from qcnn_pl.core.operands import Pairs
+from qcnn_pl.core.tensors import is_worth_compiling, sum_squares
 
 
 class Convolution(Pairs):

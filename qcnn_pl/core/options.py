@@ -1,8 +1,8 @@
 """Turn the declaration of an option into its check, its place in a signature, and its help."""
 
 import inspect
+import re
 import textwrap
-from ast import literal_eval
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cache
@@ -17,6 +17,7 @@ Documented = TypeVar("Documented", bound=Callable[..., object])
 Problem = Mapping[str, Any]
 #: The key that says which kind of table one is, where several kinds may stand.
 _TAG = "type"
+_QUOTED = re.compile("'(.*?)'")
 #: The default of an option whose value is chosen for each layer.
 AUTO = "auto"
 
@@ -81,11 +82,11 @@ def complaint(problems: Sequence[Problem], annotation: object = None) -> str:
         case "union_tag_not_found":
             return f"the key {_TAG!r} is required."
         case "union_tag_invalid":
-            tag, choices = problem["ctx"]["tag"], problem["ctx"]["expected_tags"]
-            return f"{_TAG} cannot be {tag!r}. {suggest(tag, literal_eval(f'[{choices}]'))}"
+            tag, choices = problem["ctx"]["tag"], _QUOTED.findall(problem["ctx"]["expected_tags"])
+            return f"{_TAG} cannot be {tag!r}. {suggest(tag, choices)}"
         case "literal_error":
-            choices = problem["ctx"]["expected"].replace(" or ", ", ")
-            return f"cannot be {given!r}. {suggest(given, literal_eval(f'[{choices}]'))}"
+            choices = _QUOTED.findall(problem["ctx"]["expected"])
+            return f"cannot be {given!r}. {suggest(given, choices)}"
     wanted = " or ".join(each["msg"].partition(" should ")[2] or each["msg"] for each in problems)
     if (parts := get_args(annotation)) and isinstance(parts[-1], Described):
         off = ", or None to turn it off" if type(None) in get_args(parts[0]) else ""

@@ -9,20 +9,18 @@ from torch import Tensor, nn
 
 from qcnn_pl.backends.call import Backend
 from qcnn_pl.backends.registry import load_backend
-from qcnn_pl.conversion.batches import Inputs
 from qcnn_pl.conversion.copies import exact_copy, quantum_layers
-from qcnn_pl.conversion.watching import LayerCall, watching
-from qcnn_pl.core.circuit import Circuit
+from qcnn_pl.conversion.watching import Inputs, LayerCall, watching
+from qcnn_pl.core.circuit import Circuit, Step
 from qcnn_pl.core.convolution import Convolution, InputGradient, KernelGradient, ProductGradient
 from qcnn_pl.core.cost import Cost
+from qcnn_pl.core.draws import seeded
 from qcnn_pl.core.errors import InputError
-from qcnn_pl.core.rounds import Step
-from qcnn_pl.core.seeding import seeded
 from qcnn_pl.cost.scores import OfOutput
-from qcnn_pl.nn.activation import pool
+from qcnn_pl.nn.classical import pool
+from qcnn_pl.nn.conv import QuantumConvTranspose
 from qcnn_pl.nn.layer import QuantumLayer
-from qcnn_pl.nn.transposed import QuantumConvTranspose
-from qcnn_pl.readouts.product import MOST_SHOTS_PER_COPY
+from qcnn_pl.readouts.tomography import MOST_SHOTS_PER_COPY
 from qcnn_pl.subroutines.methods import Methods
 from qcnn_pl.subroutines.settings import Settings
 from qcnn_pl.subroutines.superposition import Superposition

@@ -20,8 +20,8 @@ from qcnn_pl.circuits.loading import JointStates, Oracle
 from qcnn_pl.circuits.lowering import exclusively, traced
 from qcnn_pl.circuits.matrix import Reflections
 from qcnn_pl.core.circuit import Circuit
+from qcnn_pl.core.draws import seeded
 from qcnn_pl.core.errors import InputError, QcnnError
-from qcnn_pl.core.seeding import seeded
 from qcnn_pl.core.tables import Tabular, bulleted, number
 from qcnn_pl.cost.counts import Observation, forward_cost
 from qcnn_pl.subroutines.methods import Methods

@@ -9,11 +9,11 @@ from pennylane.measurements import ProbabilityMP
 from torch import Tensor
 
 from qcnn_pl.circuits.estimation import amplitude_estimation, outcome_cosines
-from qcnn_pl.circuits.gate_counts import fourier_gates, grover_gates, loading_gates
+from qcnn_pl.circuits.lowering import fourier_gates, grover_gates, loading_gates
 from qcnn_pl.core.circuit import Block
 from qcnn_pl.core.cost import Cost
 from qcnn_pl.core.draws import CompiledDraws, Draws
-from qcnn_pl.core.operands import Pairs
+from qcnn_pl.core.operands import Pairs, Precision
 from qcnn_pl.core.precision import (
     amplitude_error,
     amplitude_queries,
@@ -21,7 +21,6 @@ from qcnn_pl.core.precision import (
     phase_bits,
     register_size,
 )
-from qcnn_pl.core.shots import Precision
 from qcnn_pl.estimators.base import Estimator, TalliedPairCircuit
 
 

@@ -10,17 +10,14 @@ import pennylane as qml
 from pennylane.measurements import MeasurementProcess, ProbabilityMP
 from torch import Tensor
 
-from qcnn_pl.circuits import gate_counts
+from qcnn_pl.circuits import lowering
 from qcnn_pl.circuits.vectors import amplitudes, as_rows
-from qcnn_pl.core.circuit import Block, Circuit
+from qcnn_pl.core.circuit import Algorithm, Block, Circuit, Rounds, Step
 from qcnn_pl.core.cost import Cost
 from qcnn_pl.core.errors import InputError
-from qcnn_pl.core.norms import times_norms
-from qcnn_pl.core.operands import Pairs
-from qcnn_pl.core.rounds import Algorithm, Rounds, Step
+from qcnn_pl.core.operands import Pairs, Precision
 from qcnn_pl.core.rows import PickedRows
-from qcnn_pl.core.shots import Precision
-from qcnn_pl.core.tensors import is_finite
+from qcnn_pl.core.tensors import is_finite, times_norms
 
 SUBROUTINE = "inner_product"
 
@@ -141,7 +138,7 @@ class PairCircuit(Circuit):
 
     @cached_property
     def shot_cost(self) -> Cost:
-        return gate_counts.shot_cost(self._example)
+        return lowering.shot_cost(self._example)
 
     def operands(self, patches: Rows, kernels: Rows) -> tuple[Rows, ...]:
         """The arguments of :meth:`function`, for these vectors."""
@@ -164,7 +161,7 @@ class PairCircuit(Circuit):
     def _example(self) -> qml.tape.QuantumScript:
         """The circuit on two vectors with no pattern, so that no gate is left out as needless."""
         vectors = np.random.default_rng(0).normal(size=(2, self.pairs.dimension))
-        return gate_counts.traced_probabilities(self.function, *self.operands(*vectors))
+        return lowering.traced_probabilities(self.function, *self.operands(*vectors))
 
 
 class TalliedPairCircuit(PairCircuit):

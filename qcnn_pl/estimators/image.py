@@ -14,16 +14,13 @@ from torch import Tensor
 from qcnn_pl.circuits.image import REFERENCE_SHARE, ImageLayout, image_test
 from qcnn_pl.circuits.matrix import KernelFrame, check_frame_size
 from qcnn_pl.circuits.vectors import as_rows
-from qcnn_pl.core.circuit import Block, Circuit
+from qcnn_pl.core.circuit import Block, Circuit, Rounds, Step
 from qcnn_pl.core.convolution import Convolution
 from qcnn_pl.core.cost import Cost
 from qcnn_pl.core.draws import Draws
 from qcnn_pl.core.geometry import Geometry
-from qcnn_pl.core.norms import careful_norms, spectral_norms
-from qcnn_pl.core.operands import Pairs
-from qcnn_pl.core.rounds import Rounds, Step
-from qcnn_pl.core.shots import Precision, exact_sum, share_by_weight, whole_shots
-from qcnn_pl.core.tensors import to_numpy
+from qcnn_pl.core.operands import Pairs, Precision, exact_sum, share_by_weight, whole_shots
+from qcnn_pl.core.tensors import careful_norms, spectral_norms, to_numpy
 from qcnn_pl.estimators.base import SUBROUTINE, Estimator
 
 #: About how many pixels the circuits of one round hold.

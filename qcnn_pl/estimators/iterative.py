@@ -21,9 +21,8 @@ from pennylane.measurements import ProbabilityMP
 from torch import Tensor
 
 from qcnn_pl.circuits import amplify
-from qcnn_pl.core.operands import Pairs
-from qcnn_pl.core.rounds import Rounds
-from qcnn_pl.core.shots import Precision
+from qcnn_pl.core.circuit import Rounds
+from qcnn_pl.core.operands import Pairs, Precision
 from qcnn_pl.estimators.base import Estimator, PairCircuit
 
 # The constants come from measuring the worst cosines, which lie near 0.

@@ -9,12 +9,10 @@ import torch
 from torch import Tensor
 
 from qcnn_pl.circuits.vectors import QramTree
-from qcnn_pl.core.circuit import Circuit
-from qcnn_pl.core.operands import Pairs
+from qcnn_pl.core.circuit import Circuit, Rounds, Step
+from qcnn_pl.core.draws import new_rng
+from qcnn_pl.core.operands import Pairs, Precision
 from qcnn_pl.core.precision import median_copies
-from qcnn_pl.core.rounds import Rounds, Step
-from qcnn_pl.core.seeding import new_rng
-from qcnn_pl.core.shots import Precision
 from qcnn_pl.estimators.base import Estimator
 
 _COUNTS_AT_ONCE = 2**20

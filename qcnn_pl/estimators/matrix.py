@@ -10,18 +10,16 @@ import torch
 from pennylane.measurements import ProbabilityMP
 from torch import Tensor
 
-from qcnn_pl.circuits.gate_counts import loading_gates, reflection_gates
+from qcnn_pl.circuits.lowering import loading_gates, reflection_gates
 from qcnn_pl.circuits.matrix import KernelFrame, check_frame_size, interfere_in_frame, matrix_test
 from qcnn_pl.compiled.threads import piece_count
 from qcnn_pl.core.circuit import Block, Circuit
 from qcnn_pl.core.cost import Cost
 from qcnn_pl.core.draws import CompiledDraws, Draws, array, flat
-from qcnn_pl.core.norms import spectral_norms
-from qcnn_pl.core.operands import Pairs
+from qcnn_pl.core.operands import Pairs, Precision, exact_sum, share_by_weight, whole_shots
 from qcnn_pl.core.precision import register_size
 from qcnn_pl.core.rows import PickedRows
-from qcnn_pl.core.shots import Precision, exact_sum, share_by_weight, whole_shots
-from qcnn_pl.core.tensors import as_states
+from qcnn_pl.core.tensors import as_states, spectral_norms
 from qcnn_pl.estimators.base import Estimator
 
 #: Pairs in one piece of the fused draw, and the fewest patches that fill a vector instruction.

@@ -7,8 +7,7 @@ from qcnn_pl.core.cost import Quote
 from qcnn_pl.core.progress import Progress
 from qcnn_pl.cost.estimate import CostEstimate, estimate_cost
 from qcnn_pl.experiments.data import Dataset
-from qcnn_pl.experiments.files.experiment import Experiment, load_experiment
-from qcnn_pl.experiments.files.overrides import Overrides
+from qcnn_pl.experiments.files.experiment import Experiment, Overrides, load_experiment
 from qcnn_pl.experiments.networks.build import build_network
 from qcnn_pl.experiments.training.inference import load_network
 from qcnn_pl.experiments.training.planning import within_budget

@@ -19,8 +19,7 @@ from qcnn_pl.experiments.data import Data, Dataset, Preparation
 from qcnn_pl.experiments.data.layout import laid_out
 from qcnn_pl.experiments.data.parts import Part
 from qcnn_pl.experiments.data.preparation import precision_for, usual_precision
-from qcnn_pl.experiments.files.experiment import Experiment
-from qcnn_pl.experiments.files.overrides import Overrides, keys_of
+from qcnn_pl.experiments.files.experiment import Experiment, Overrides, keys_of
 from qcnn_pl.experiments.training.tasks import outputs_of
 from qcnn_pl.experiments.training.trainer import fit, generator_lock
 

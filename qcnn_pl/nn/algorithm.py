@@ -15,7 +15,7 @@ from qcnn_pl.core.convolution import Convolution, Gradient, InputGradient, Kerne
 from qcnn_pl.core.errors import DerivativeError
 from qcnn_pl.core.geometry import Geometry
 from qcnn_pl.core.tensors import is_finite
-from qcnn_pl.nn.activation import activate, pool, with_bias
+from qcnn_pl.nn.classical import activate, pool, with_bias
 from qcnn_pl.subroutines.methods import Methods
 from qcnn_pl.subroutines.settings import Settings
 from qcnn_pl.subroutines.superposition import Superposition

@@ -1,24 +1,42 @@
-"""What all quantum layers share: their options, and their place in torch."""
+"""What all quantum layers share: their options, and their place in torch and in PennyLane."""
 
 import math
 import sys
-from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, NoReturn, Self
 
+import pennylane as qml
 import torch
 from torch import Tensor, nn
 
+from qcnn_pl import estimators
 from qcnn_pl.backends.call import Backend, Call
 from qcnn_pl.backends.registry import BACKEND_OPTION, DEFAULT_BACKEND, is_device, load_backend
+from qcnn_pl.circuits.image import image_test
+from qcnn_pl.core.circuit import Circuit
+from qcnn_pl.core.convolution import Convolution
 from qcnn_pl.core.errors import DerivativeError, InputError
 from qcnn_pl.core.geometry import Geometry, size_text
+from qcnn_pl.core.operands import MatrixPairs
 from qcnn_pl.core.options import takes_options
 from qcnn_pl.core.tensors import check_finite, working_dtype
 from qcnn_pl.nn import algorithm
-from qcnn_pl.nn.activation import Folded, activate, with_bias
-from qcnn_pl.nn.torch_layer import QNodeLayer
+from qcnn_pl.nn.classical import Folded, activate, with_bias
 from qcnn_pl.subroutines.settings import OPTIONS, Options, Settings, check_names, choose
 
+#: What ``qml.draw`` and ``qml.specs`` read from a layer, taking it for its QNode.
+_QNODE_ATTRIBUTES = {
+    "_get_shots",
+    "_shots",
+    "compile_pipeline",
+    "construct",
+    "device",
+    "diff_method",
+    "execute_kwargs",
+    "gradient_kwargs",
+    "interface",
+}
 LAYER_OPTIONS = {"backend": BACKEND_OPTION, **OPTIONS}
 _NO_GRAPH = (
     "A quantum layer draws shots, which {} cannot record. Give qc.to_classical(model) to "
@@ -26,10 +44,12 @@ _NO_GRAPH = (
 )
 
 
-class QuantumLayer(QNodeLayer):
+class QuantumLayer(qml.qnn.TorchLayer):
     """Runs :mod:`qcnn_pl.nn.algorithm` over any number of spatial axes.
 
     A subclass derives from its torch counterpart too, so that torch's utilities treat both alike.
+    ``TorchLayer`` fixes one QNode, sends attribute writes to it and keeps a second reference to
+    each weight. This one behaves as a plain module, and makes its QNode on demand.
     """
 
     #: The torch layer that has the same arguments and the same ``state_dict``.
@@ -89,6 +109,42 @@ class QuantumLayer(QNodeLayer):
         """
         return self._uncompiled(input if inputs is None else inputs)
 
+    @property
+    def qnode(self) -> qml.QNode:
+        """The inner-product QNode, ``qnode(inputs, weight)``, for a patch and a kernel.
+
+        The matrix estimator's takes all the kernels, and that of ``mle`` is its deepest. A device
+        backend runs this circuit. On an emulation it is only for drawing. With ``tile``, it takes
+        vectors of that length. The image estimator's is that of a dense layer. A convolution's
+        depends on the size of the image, so draw the layer, or use :func:`circuits.image_test`.
+
+        Raises:
+            InputError: The estimator runs no circuit, or the backend has no PennyLane device.
+        """
+        if "_qnode" not in self.__dict__:
+            backend = load_backend() if self.backend.emulated else self.backend
+            seed = torch.initial_seed() % 2**31
+            self.__dict__["_qnode"] = backend.qnode(self._example_circuit(), seed)
+        return self.__dict__["_qnode"]
+
+    @property
+    def qnode_weights(self) -> dict[str, Tensor]:
+        return {"weight": self.weight}
+
+    @property
+    def func(self) -> Callable[..., Any]:
+        """The circuit of one patch, with the weight bound, for ``qml.draw(layer)``.
+
+        It takes a patch, or the layer's own input, of which it shows the largest patch. The image
+        estimator takes the input, and shows its whole first image.
+        """
+        takes_images = estimators.find(self.settings.estimator).takes_images
+        return self._on_image if takes_images else self._on_patch
+
+    def convolution_weight(self) -> Tensor:
+        """The weight as an ordinary convolution takes it, with one kernel after another."""
+        return self.weight
+
     def geometry_for(self, images: Tensor, output_size: Sequence[int] | None = None) -> Geometry:
         """Where the patches lie. Only a transposed layer takes ``output_size``."""
         return Geometry.of(self)
@@ -122,13 +178,24 @@ class QuantumLayer(QNodeLayer):
     def __getattr__(self, name: str) -> Any:
         if name in OPTIONS:
             return getattr(self.settings, name)
-        return super().__getattr__(name)
+        if name in _QNODE_ATTRIBUTES:
+            try:
+                return getattr(self.qnode, name)
+            except InputError as error:
+                # Other libraries ask hasattr(module, "device"), and expect no other error.
+                raise AttributeError(str(error)) from None
+        return nn.Module.__getattr__(self, name)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in LAYER_OPTIONS:
             self.configure(**{name: value})
         else:
-            super().__setattr__(name, value)
+            nn.Module.__setattr__(self, name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in super().__getstate__().items() if key != "_qnode"}
+
+    __repr__ = __str__ = nn.Module.__repr__
 
     def __prepare_scriptable__(self) -> None:
         raise InputError(_NO_GRAPH.format("torch.jit.script"))
@@ -185,3 +252,48 @@ class QuantumLayer(QNodeLayer):
         for name, tensor in (("input", inputs), ("weight", self.weight), ("bias", self.bias)):
             if tensor is not None:
                 check_finite(tensor, name)
+
+    def _on_image(self, inputs: Any) -> Any:
+        pairs = self._pairs(inputs)
+        geometry = pairs.geometry
+        return image_test(pairs.padded[0], pairs.weight, geometry.stride, geometry.dilation)
+
+    def _on_patch(self, inputs: Any) -> Any:
+        patch, kernels = torch.as_tensor(inputs), self._first_tiles()
+        if patch.numel() not in (self.convolution_weight()[0].numel(), kernels.shape[1]):
+            pairs = self._pairs(inputs)
+            norms = pairs.patch_norms
+            patch = pairs.patches(*torch.unravel_index(norms.argmax()[None], norms.shape))
+        takes_all = self._example_circuit().joins_kernels
+        tile = patch.flatten()[: self.settings.tile]
+        return self.qnode.func(tile, kernels if takes_all else kernels[0])
+
+    def _pairs(self, inputs: Any) -> Convolution:
+        images, weight = self.as_images(torch.as_tensor(inputs).to(self.weight))
+        return Convolution(images.detach(), weight.detach(), self.geometry_for(images))
+
+    def _first_tiles(self) -> Tensor:
+        """As much of the kernels as one circuit can hold."""
+        return self.convolution_weight().flatten(1)[: self.settings.tile, : self.settings.tile]
+
+    def _example_circuit(self) -> Circuit:
+        settings = self.settings if self.settings.estimates else choose({}, self.settings.shape)
+        estimator, kernels = estimators.find(settings.estimator), self._first_tiles().detach()
+        kernels = torch.where(kernels.any(dim=1, keepdim=True), kernels, 1).double()
+        pairs = MatrixPairs(torch.ones_like(kernels[:1]), kernels)
+        circuits = estimator.circuits(pairs, replace(settings.precision, allocation="uniform"))
+        if not circuits:
+            raise InputError(
+                f"estimator={estimator.name!r} runs no circuit, so this layer has no QNode. "
+                "Use another, such as 'hadamard'."
+            )
+        return circuits[-1]
+
+
+@qml.transforms.core.Transform.generic_register
+def _refuse_transform(layer: QuantumLayer, transform: Any, *args: Any, **keys: Any) -> NoReturn:
+    """PennyLane would take the layer for a quantum function, and change none of its circuits."""
+    raise InputError(
+        "A transform cannot reach the circuits inside a quantum layer. Apply it to a device, and "
+        "give that to the layer, as in backend=qml.add_noise(device, noise_model)."
+    )

@@ -11,16 +11,14 @@ from pennylane.measurements import ProbabilityMP
 from pennylane.tape import QuantumScript
 from torch import Tensor
 
-from qcnn_pl.circuits import gate_counts
+from qcnn_pl.circuits import lowering
 from qcnn_pl.circuits.vectors import amplitudes, pad
-from qcnn_pl.core.circuit import Block, Circuit
+from qcnn_pl.core.circuit import Algorithm, Block, Circuit, Rounds, Step
 from qcnn_pl.core.convolution import Gradient
 from qcnn_pl.core.cost import Cost
 from qcnn_pl.core.errors import InputError
-from qcnn_pl.core.norms import careful_norms
 from qcnn_pl.core.precision import register_size, sigma_draws, tomography_shots
-from qcnn_pl.core.rounds import Algorithm, Rounds, Step
-from qcnn_pl.core.tensors import is_finite, to_numpy
+from qcnn_pl.core.tensors import careful_norms, is_finite, to_numpy
 
 
 class Copies(NamedTuple):
@@ -135,7 +133,7 @@ class VectorCircuit(Circuit):
 
     @cached_property
     def shot_cost(self) -> Cost:
-        return gate_counts.shot_cost(self._example)
+        return lowering.shot_cost(self._example)
 
     def operands(self, rows: Tensor) -> tuple[np.ndarray, ...]:
         """The arguments of the quantum function, for the rows with these indices."""
@@ -149,7 +147,7 @@ class VectorCircuit(Circuit):
     @cached_property
     def _example(self) -> QuantumScript:
         vector = amplitudes(np.random.default_rng(0).normal(size=self.vectors.shape[1]))
-        return gate_counts.traced_probabilities(self.function, vector)
+        return lowering.traced_probabilities(self.function, vector)
 
 
 class TalliedVectorCircuit(VectorCircuit):
@@ -167,7 +165,7 @@ class TalliedVectorCircuit(VectorCircuit):
     @property
     def shot_cost(self) -> Cost:
         wires = self.extra_wires + register_size(self.shape[1])
-        return Cost(0, 1, 1, wires, gate_counts.loading_gates(wires))
+        return Cost(0, 1, 1, wires, lowering.loading_gates(wires))
 
     def operands(self, rows: Tensor) -> tuple[np.ndarray, ...]:
         return (to_numpy(self.vectors[rows]),)

@@ -7,9 +7,8 @@ from pennylane.measurements import ProbabilityMP
 from torch import Tensor
 
 from qcnn_pl.circuits.readout import importance_sampling
-from qcnn_pl.core.circuit import Block, Circuit
+from qcnn_pl.core.circuit import Block, Circuit, Rounds
 from qcnn_pl.core.draws import Draws
-from qcnn_pl.core.rounds import Rounds
 from qcnn_pl.readouts.base import Readout, TalliedVectorCircuit
 
 

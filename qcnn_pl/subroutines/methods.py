@@ -10,19 +10,17 @@ from torch import Tensor
 from qcnn_pl import estimators
 from qcnn_pl.backends.call import Backend, Call
 from qcnn_pl.core import ledger
-from qcnn_pl.core.circuit import Circuit
+from qcnn_pl.core.circuit import Circuit, Step
 from qcnn_pl.core.convolution import Gradient, ProductGradient
+from qcnn_pl.core.operands import Precision
 from qcnn_pl.core.precision import default_epsilon, hadamard_error
-from qcnn_pl.core.rounds import Step
-from qcnn_pl.core.shots import Precision
 from qcnn_pl.core.tensors import check_finite
 from qcnn_pl.estimators import Estimator
 from qcnn_pl.estimators.centring import CentrablePairs, CentredPairs
 from qcnn_pl.readouts.base import Copies, Readout
 from qcnn_pl.readouts.interference import Interference
-from qcnn_pl.readouts.product import ProductReadout
 from qcnn_pl.readouts.sampling import ImportanceSampling, SampledGradient
-from qcnn_pl.readouts.tomography import SignRule, Tomography
+from qcnn_pl.readouts.tomography import ProductReadout, SignRule, Tomography
 from qcnn_pl.subroutines.settings import GradientShots, Settings
 from qcnn_pl.subroutines.tiles import tiled
 

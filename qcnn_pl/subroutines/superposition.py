@@ -16,7 +16,7 @@ from qcnn_pl.backends.call import Call
 from qcnn_pl.core import ledger
 from qcnn_pl.core.convolution import Convolution
 from qcnn_pl.core.cost import Cost
-from qcnn_pl.core.seeding import new_generator
+from qcnn_pl.core.draws import new_generator
 from qcnn_pl.estimators.amplitude import Amplitude
 from qcnn_pl.subroutines.settings import Settings
 

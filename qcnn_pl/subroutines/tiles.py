@@ -14,13 +14,10 @@ import torch
 from torch import Tensor
 
 from qcnn_pl.compiled.threads import share
-from qcnn_pl.core.circuit import Circuit
-from qcnn_pl.core.draws import CompiledDraws, array
+from qcnn_pl.core.circuit import Circuit, Rounds, Step, together
+from qcnn_pl.core.draws import CompiledDraws, array, new_rng
 from qcnn_pl.core.errors import InputError
-from qcnn_pl.core.operands import MatrixPairs, Pairs
-from qcnn_pl.core.rounds import Rounds, Step, together
-from qcnn_pl.core.seeding import new_rng
-from qcnn_pl.core.shots import Precision, whole_shots
+from qcnn_pl.core.operands import MatrixPairs, Pairs, Precision, whole_shots
 from qcnn_pl.core.tensors import is_finite
 from qcnn_pl.estimators.base import SUBROUTINE, Estimator
 

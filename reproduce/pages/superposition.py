@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from measured import BASELINE, WIDTH, average, cells, column, large, percent, scientific
 
 import qcnn_pl as qc
-from qcnn_pl.core.seeding import seeded
+from qcnn_pl.core.draws import seeded
 from qcnn_pl.experiments import load_experiment
 from qcnn_pl.experiments.networks.build import build_network
 

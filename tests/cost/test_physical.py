@@ -9,8 +9,7 @@ from torch import nn
 import qcnn_pl as qc
 from qcnn_pl.circuits import to_gates
 from qcnn_pl.circuits.lowering import traced
-from qcnn_pl.core.operands import MatrixPairs
-from qcnn_pl.core.shots import Precision
+from qcnn_pl.core.operands import MatrixPairs, Precision
 from qcnn_pl.cost.physical import LogicalCounts, Machine
 from qcnn_pl.estimators import find
 

@@ -7,8 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from qcnn_pl.core.tables import Number
-from qcnn_pl.formats.tablefiles import as_csv, as_latex
+from qcnn_pl.core.tables import Number, as_csv, as_latex
 
 TABLE = [
     ["name", "gap", "shots"],

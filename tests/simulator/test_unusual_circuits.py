@@ -8,7 +8,7 @@ from pennylane.exceptions import DeviceError
 from statistics_checks import fits
 
 import qcnn_pl as qc
-from qcnn_pl.simulator.readout import OutcomeCounts
+from qcnn_pl.simulator.device import OutcomeCounts
 
 MANY = 10**12
 

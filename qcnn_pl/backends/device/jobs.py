@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from qcnn_pl.core.circuit import Block, Circuit
-from qcnn_pl.core.shots import exact_sum
+from qcnn_pl.core.operands import exact_sum
 
 Shots = TypeVar("Shots", int, np.ndarray)
 

@@ -21,8 +21,8 @@ from qcnn_pl.backends.device.jobs import DeviceJob, JobLimits
 from qcnn_pl.backends.profile import Noise, Profile
 from qcnn_pl.circuits.lowering import LOADERS, exclusively
 from qcnn_pl.core.cost import Quote
+from qcnn_pl.core.draws import numpy_seeded
 from qcnn_pl.core.errors import InputError
-from qcnn_pl.core.seeding import numpy_seeded
 
 #: Small enough to stay in a processor's cache, large enough to hide the cost of a QNode call.
 _AMPLITUDES_PER_JOB = 2**19
@@ -237,7 +237,7 @@ class Runner:
 
 def _in_whole_counts(circuit: Callable[[], ProbabilityMP], kept: Sequence[int]) -> ProbabilityMP:
     """For ``qcnn.qubit``, whose millions of counts take longer to check than to draw."""
-    from qcnn_pl.simulator.readout import OutcomeCounts
+    from qcnn_pl.simulator.device import OutcomeCounts
 
     qml.QueuingManager.remove(probabilities := circuit())
     counts = OutcomeCounts(wires=probabilities.wires)

@@ -17,8 +17,8 @@ from qcnn_pl.backends.processors.packing import Outcomes, Request, Shape
 from qcnn_pl.backends.processors.provider import Processor, RoundPlan
 from qcnn_pl.backends.profile import Profile
 from qcnn_pl.circuits.lowering import Transformed, elementary_gates
+from qcnn_pl.core.draws import new_rng
 from qcnn_pl.core.ledger import Spender
-from qcnn_pl.core.seeding import new_rng
 
 #: Qiskit's names of the elementary gates. The others are PennyLane's, less "Pauli", in lower case.
 _QISKIT_GATES = {"CNOT": "cx", "Hadamard": "h", "PhaseShift": "p"}

@@ -6,24 +6,24 @@ a layer adds Σ (∂margin/∂pixel)² × (the pixel's variance) to the variance
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from qcnn_pl import estimators
 from qcnn_pl.backends.call import Call
-from qcnn_pl.conversion.batches import Inputs
 from qcnn_pl.conversion.copies import emulated_copy, exact_copy, quantum_layers
+from qcnn_pl.conversion.watching import Inputs
 from qcnn_pl.core.cost import Cost
+from qcnn_pl.core.draws import seeded
 from qcnn_pl.core.errors import InputError, check_whole
 from qcnn_pl.core.ledger import untracked
-from qcnn_pl.core.seeding import seeded
 from qcnn_pl.core.tables import Tabular, number
 from qcnn_pl.cost.counts import Observation, backward_cost, by_layer, observe, worst_forward_cost
-from qcnn_pl.cost.precisions import MOST_SHOTS, Choice, Options, highest_level
 from qcnn_pl.cost.scores import OfOutput, heads_of, loss_for, margins
 from qcnn_pl.nn.layer import QuantumLayer
 from qcnn_pl.subroutines.methods import Methods
@@ -40,6 +40,11 @@ _INPUTS_AT_ONCE = 16
 _CLOSE_ENOUGH = 1.2
 #: A plan holds these as the layer had them, because its cost and its noise depend on them.
 _KEPT_OPTIONS = ("estimator", "allocation", "centre", "tile", "product", "gradient_shots")
+#: Options of a layer, by name.
+Options = dict[str, Any]
+#: The options of each layer, by its path.
+Choice = dict[str, Options]
+MOST_SHOTS, _MOST_PRICES = 10**9, 10
 Model = TypeVar("Model", bound=nn.Module)
 
 
@@ -396,3 +401,24 @@ def _check_plannable(name: str, layer: QuantumLayer) -> None:
             f"{name} is on {layer.backend.name}, which has no shots to share. "
             "Use backend='emulator', or a device."
         )
+
+
+def highest_level(share_at: Callable[[float], float], full_enough: float) -> float:
+    """Nearly the highest level whose share of the budget is at most 1. That of level 0 must be.
+
+    A price takes time, but is close to a line in the level, so a few secants find it.
+    """
+    fits, too_dear, level = [(0.0, share_at(0))], None, 100.0
+    for _ in range(_MOST_PRICES):
+        if (share := share_at(level)) > 1:
+            too_dear = level, share
+        else:
+            fits.append((level, share))
+        if fits[-1][1] >= full_enough:
+            break
+        (low, at_low), (high, at_high) = (fits[-1], too_dear) if too_dear else fits[-2:]
+        if at_high > at_low:
+            level = low + (high - low) * ((1 + full_enough) / 2 - at_low) / (at_high - at_low)
+        else:
+            level = 10 * high
+    return fits[-1][0]

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, StackDataset
 
+from qcnn_pl.core.draws import numpy_seeded, seeded
 from qcnn_pl.core.errors import InputError
-from qcnn_pl.core.seeding import numpy_seeded, seeded
 from qcnn_pl.experiments.data.labels import MAX_CLASSES
 from qcnn_pl.experiments.data.parts import Names, Part, distinct, in_order, some, spread
 

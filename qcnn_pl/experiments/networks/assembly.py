@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from qcnn_pl.backends.call import Backend
 from qcnn_pl.conversion.replacement import LAYER_TYPES
+from qcnn_pl.core.draws import seeded
 from qcnn_pl.core.errors import InputError
 from qcnn_pl.core.geometry import Geometry, size_text
-from qcnn_pl.core.seeding import seeded
 from qcnn_pl.experiments.files import tables
 from qcnn_pl.experiments.files.experiment import Experiment
 from qcnn_pl.nn.conv import QuantumConv1d, QuantumConv2d, QuantumConv3d

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from qcnn_pl.backends.call import Backend
 from qcnn_pl.conversion.copies import borrowed, copy_of, make_exact, own_qnodes, quantum_layers
+from qcnn_pl.core.draws import seeded
 from qcnn_pl.core.errors import InputError
-from qcnn_pl.core.seeding import seeded
 from qcnn_pl.experiments.data import Dataset, spread
 from qcnn_pl.experiments.files.experiment import Experiment
 from qcnn_pl.experiments.files.tables import Training

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from qcnn_pl.conversion.copies import emulated_copy, exact_copy, quantum_layers
 from qcnn_pl.conversion.watching import LayerCall, watching
-from qcnn_pl.core.seeding import seeded
+from qcnn_pl.core.draws import seeded
 from qcnn_pl.experiments.plots.style import WIDTH, plain
 from qcnn_pl.subroutines.settings import EFFECTS_OFF
 

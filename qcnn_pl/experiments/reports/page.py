@@ -9,11 +9,10 @@ from statistics import fmean
 import jinja2
 from matplotlib.figure import Figure
 
-from qcnn_pl.core.tables import Cell, Cells, Number, as_html
+from qcnn_pl.core.tables import Cell, Cells, Number, as_csv, as_html, as_latex
 from qcnn_pl.experiments.plots.style import rendered
 from qcnn_pl.experiments.scores import MEASURES, Runs
 from qcnn_pl.formats.storage import write_bytes
-from qcnn_pl.formats.tablefiles import as_csv, as_latex
 
 #: The cells of a table's row, under their headings.
 Row = dict[str, Cell]

@@ -4,13 +4,13 @@ from pathlib import Path
 
 from torch import nn
 
+from qcnn_pl.core.draws import seeded
 from qcnn_pl.core.errors import InputError
-from qcnn_pl.core.seeding import seeded
-from qcnn_pl.experiments.files.overrides import Overrides, with_objects
+from qcnn_pl.experiments.files.experiment import Overrides, with_objects
 from qcnn_pl.experiments.plots.style import print_style
 from qcnn_pl.experiments.reports import run_page, sweep_page
 from qcnn_pl.experiments.reports.page import write_page
-from qcnn_pl.experiments.sweeps.folder import SweepFolder
+from qcnn_pl.experiments.sweeps.results import SweepFolder
 from qcnn_pl.experiments.training.runs import Folder, Run
 from qcnn_pl.formats.textfiles import user_path
 

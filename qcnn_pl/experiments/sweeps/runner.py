@@ -18,12 +18,10 @@ from qcnn_pl.core.cost import Quote
 from qcnn_pl.core.errors import InputError, QcnnError, check_whole
 from qcnn_pl.core.progress import Progress
 from qcnn_pl.core.workers import Workers
-from qcnn_pl.experiments.files.experiment import Experiment
-from qcnn_pl.experiments.files.overrides import Overrides, with_objects
+from qcnn_pl.experiments.files.experiment import Experiment, Overrides, with_objects
 from qcnn_pl.experiments.files.own_objects import Loss
 from qcnn_pl.experiments.scores import MEASURES, Outcome, Runs, backend_name
-from qcnn_pl.experiments.sweeps.folder import SweepFolder
-from qcnn_pl.experiments.sweeps.results import Results, cells_at
+from qcnn_pl.experiments.sweeps.results import Results, SweepFolder, cells_at
 from qcnn_pl.experiments.sweeps.sweep_file import GridPoint, SweepFile, read_sweep
 from qcnn_pl.experiments.training.pricing import confirm_quote
 from qcnn_pl.experiments.training.runs import Folder, Run

@@ -11,8 +11,13 @@ from pydantic import BeforeValidator, Field
 from qcnn_pl.compat.runs import EARLIER_PRESETS, earlier_defaults
 from qcnn_pl.conversion.copies import copy_of, quantum_layers
 from qcnn_pl.core.errors import InputError, suggest
-from qcnn_pl.experiments.files.experiment import PRESETS, Experiment, experiment_in, load_experiment
-from qcnn_pl.experiments.files.overrides import flatten
+from qcnn_pl.experiments.files.experiment import (
+    PRESETS,
+    Experiment,
+    experiment_in,
+    flatten,
+    load_experiment,
+)
 from qcnn_pl.formats.textfiles import Document, Table, check_format, read_toml
 from qcnn_pl.subroutines.settings import OPTION_NAMES
 

@@ -6,8 +6,8 @@ from torch import Tensor, nn
 
 from qcnn_pl.compat.runs import earlier_defaults
 from qcnn_pl.conversion.copies import borrowed, make_exact, own_qnodes, quantum_layers
+from qcnn_pl.core.draws import seeded
 from qcnn_pl.core.errors import InputError, QcnnError
-from qcnn_pl.core.seeding import seeded
 from qcnn_pl.experiments.files.experiment import PRESETS, Experiment, load_experiment
 from qcnn_pl.experiments.files.tables import QuantumTable
 from qcnn_pl.experiments.networks.build import convolutions_of, with_loss

@@ -17,15 +17,15 @@ from sklearn.model_selection import GridSearchCV, KFold
 from torch import Tensor, nn
 
 from qcnn_pl.backends.call import Call
-from qcnn_pl.backends.emulator.stand_in import stand_in
+from qcnn_pl.backends.emulation import stand_in
 from qcnn_pl.backends.registry import load_backend
 from qcnn_pl.conversion import copies
 from qcnn_pl.conversion.watching import LayerCall, watching
+from qcnn_pl.core.circuit import Step
 from qcnn_pl.core.convolution import KernelGradient
+from qcnn_pl.core.draws import seeded
 from qcnn_pl.core.errors import InputError
 from qcnn_pl.core.ledger import is_variational, track
-from qcnn_pl.core.rounds import Step
-from qcnn_pl.core.seeding import seeded
 from qcnn_pl.cost.counts import Observation, observe
 from qcnn_pl.experiments.data import spread
 from qcnn_pl.experiments.networks.build import backends_of, convolutions_of, load_state

@@ -7,11 +7,11 @@ from typing import Any, Literal
 
 from torch import Tensor, nn
 
-from qcnn_pl.backends.emulator.stand_in import stand_in
+from qcnn_pl.backends.emulation import stand_in
 from qcnn_pl.conversion.copies import borrowed, make_exact, quantum_layers
 from qcnn_pl.conversion.watching import LayerCall, watching
+from qcnn_pl.core.draws import seeded
 from qcnn_pl.core.ledger import untracked
-from qcnn_pl.core.seeding import seeded
 from qcnn_pl.experiments.scores import MEASURES, Summary
 from qcnn_pl.experiments.training.tasks import Task, evaluating
 from qcnn_pl.subroutines.settings import Settings

@@ -19,8 +19,7 @@ from qcnn_pl.experiments.data.labels import class_labels, spelt_rows
 from qcnn_pl.experiments.data.layout import laid_out
 from qcnn_pl.experiments.data.parts import Part
 from qcnn_pl.experiments.data.preparation import guard
-from qcnn_pl.experiments.files.experiment import Experiment
-from qcnn_pl.experiments.files.overrides import Overrides, keys_of, with_objects
+from qcnn_pl.experiments.files.experiment import Experiment, Overrides, keys_of, with_objects
 from qcnn_pl.experiments.files.own_objects import Loss, note
 from qcnn_pl.experiments.networks.build import backend_names, build_network, load_state
 from qcnn_pl.experiments.scores import Summary, spending

@@ -25,8 +25,7 @@ from qcnn_pl.experiments.networks.assembly import Units
 from qcnn_pl.experiments.networks.build import backend_names, load_state, state_of, with_loss
 from qcnn_pl.experiments.networks.qnodes import counting_qnodes
 from qcnn_pl.experiments.scores import MEASURES, Measures, Summary, prefixed, spending
-from qcnn_pl.experiments.training.budget import Budget
-from qcnn_pl.experiments.training.pricing import course_of
+from qcnn_pl.experiments.training.pricing import Budget, course_of
 from qcnn_pl.experiments.training.runs import Checkpoint, StepRecord
 from qcnn_pl.experiments.training.tasks import Stream, Task, as_logits
 from qcnn_pl.nn.layer import QuantumLayer

@@ -1,11 +1,11 @@
-"""What a run will spend, found by emulation before it starts, and the question before it pays."""
+"""What a run will spend, found by emulation before it starts, and how it keeps to its budget."""
 
 import math
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import torch
@@ -13,19 +13,26 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from qcnn_pl.backends.call import Backend
-from qcnn_pl.backends.emulator.stand_in import quoted
+from qcnn_pl.backends.emulation import quoted
 from qcnn_pl.conversion.copies import borrowed, make_emulated, own_qnodes, quantum_layers
 from qcnn_pl.core.cost import Cost, Quote
-from qcnn_pl.core.errors import QcnnError
-from qcnn_pl.core.ledger import track, untracked
-from qcnn_pl.core.seeding import seeded
+from qcnn_pl.core.draws import seeded
+from qcnn_pl.core.errors import InputError, QcnnError
+from qcnn_pl.core.ledger import Ledger, track, untracked
 from qcnn_pl.cost.counts import backward_cost, observe, worst_forward_cost
 from qcnn_pl.cost.scores import OfOutput
 from qcnn_pl.experiments.data import Dataset, spread
 from qcnn_pl.experiments.files.tables import Training
 from qcnn_pl.experiments.networks import build
+from qcnn_pl.experiments.networks.build import backends_of, bills_seconds
 from qcnn_pl.experiments.networks.qnodes import QNODE, counting_qnodes
 from qcnn_pl.experiments.training.tasks import Task, evaluating
+
+#: No job is billed just as the last one was. The test starts only with the smaller of these
+#: factors to spare, and the larger is set aside for it.
+_SPARE_AT_THE_TEST, _SPARE_TIME = 1.05, 1.1
+#: Until a paid processor has sent a bill, its bills may be this many times their quotes.
+_FIRST_DOUBT = 4
 
 
 class Course(NamedTuple):
@@ -209,3 +216,83 @@ def statement(backends: Sequence[Backend], quote: Quote) -> str:
     lines += dict.fromkeys(tariff.note for tariff in tariffs if tariff.note)
     lines += [f"{each.name} is charged to {payer}." for each in backends if (payer := each.account)]
     return "\n".join(lines)
+
+
+class Budget:
+    """The shots and the seconds that a run may spend. Making it refuses one that is too small.
+
+    The prices in seconds are quotes, which it corrects by the bills that have come in.
+    """
+
+    def __init__(self, plan: Training, network: nn.Module, task: Task) -> None:
+        self._network, self._task = network, task
+        for backend in backends_of(network) if plan.max_seconds else ():
+            backend.check_seconds_budget()
+        self.shots = plan.max_shots
+        self.seconds = plan.max_seconds if bills_seconds(network) else None
+        self._validation = self._test = Spend()
+        if self.shots or self.seconds:
+            worst = price_run(network, task, worst=True)
+            self._validation, self._test = worst.validation, worst.test
+        scoring = self._validation + self._test
+        for unit, budget, needed in (
+            ("shots", self.shots, scoring.shots),
+            ("seconds", self.seconds, round(_SPARE_TIME * scoring.quote.seconds, 1)),
+        ):
+            if budget and needed > budget:
+                raise InputError(
+                    f"max_{unit} is {budget:,.12g}, but the final evaluation alone may take "
+                    f"{needed:,} {unit}. Raise it, or lower data.test_limit or the shots."
+                )
+
+    @cached_property
+    def price(self) -> Price:
+        """What the run is expected to spend."""
+        return price_run(self._network, self._task)
+
+    def open_step(self, ledger: Ledger, wanted: int) -> int:
+        """Let the ledger spend all but what one validation and the test may take.
+
+        Returns:
+            How many of the steps that are still wanted the seconds will cover.
+        """
+        self._set_aside(ledger, self._validation + self._test)
+        if ledger.max_seconds is None:
+            return wanted
+        step, validation = self.price.step.quote, self.price.validation.quote
+        each = step.seconds + validation.seconds / self.price.course.validate_every
+        covered = int(ledger.seconds_left / (ledger.overrun * each)) if each else wanted
+        return min(wanted, max(0, covered))
+
+    def open_validation(self, ledger: Ledger) -> None:
+        self._set_aside(ledger, self._test)
+
+    def open_test(self, ledger: Ledger) -> int:
+        """Let the ledger spend the rest. Gives the number of test images that this covers."""
+        self._set_aside(ledger, Spend())
+        images, quote = self._task.size("test"), self._test.quote
+        if not (self.seconds and ledger.bills):
+            return images
+        left = ledger.seconds_left / self._markup(ledger)
+        like, plan = self._task.data.train_images, self._task.plan
+        scoring = scoring_price(self._network, like, plan, worst=True)
+        while images > 1 and (needed := _SPARE_AT_THE_TEST * quote.seconds) > left:
+            images = max(1, int(images * min(0.95, left / needed)))
+            quote = scoring(images).quote
+        return images
+
+    def _set_aside(self, ledger: Ledger, reserve: Spend) -> None:
+        if self.shots:
+            ledger.max_shots = self.shots - reserve.shots
+        if self.seconds:
+            quoted = _SPARE_TIME * reserve.quote.seconds
+            # However high the bills, training keeps half. The test then takes fewer images.
+            most = max(quoted, self.seconds / 2)
+            ledger.max_seconds = self.seconds - min(self._markup(ledger) * quoted, most)
+
+    def _markup(self, ledger: Ledger) -> float:
+        """How many times its quote the test may cost. The largest job so far is most like it."""
+        if not ledger.processor_seconds and is_paid(self._network):
+            return _FIRST_DOUBT
+        quoted, billed = max(ledger.bills.values(), default=(0, 0))
+        return max(ledger.overrun, billed / quoted if quoted else 1)

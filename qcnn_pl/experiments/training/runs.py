@@ -22,6 +22,7 @@ from qcnn_pl.compat import runs as compat
 from qcnn_pl.conversion.copies import quantum_layers
 from qcnn_pl.core.errors import InputError
 from qcnn_pl.core.ledger import Ledger
+from qcnn_pl.core.tables import csv_text
 from qcnn_pl.experiments.data import Dataset
 from qcnn_pl.experiments.files.experiment import Experiment, load_experiment
 from qcnn_pl.experiments.files.own_objects import with_notes
@@ -36,7 +37,6 @@ from qcnn_pl.formats.storage import (
     write_json,
     write_tensors,
 )
-from qcnn_pl.formats.tablefiles import csv_text
 from qcnn_pl.formats.textfiles import Document, read_toml, user_path
 
 RUN_FORMAT = 2

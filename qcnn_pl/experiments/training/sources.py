@@ -16,8 +16,7 @@ from qcnn_pl.experiments.data.own import OwnData
 from qcnn_pl.experiments.data.parts import DataWarning, Part, warn
 from qcnn_pl.experiments.data.sources import Reader, by_role
 from qcnn_pl.experiments.data.tables import Known
-from qcnn_pl.experiments.files.experiment import Experiment
-from qcnn_pl.experiments.files.overrides import Overrides, keys_of
+from qcnn_pl.experiments.files.experiment import Experiment, Overrides, keys_of
 from qcnn_pl.experiments.files.own_objects import MissingObjectError, require
 from qcnn_pl.experiments.training.runs import Run
 

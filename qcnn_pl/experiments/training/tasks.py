@@ -14,8 +14,8 @@ from sklearn import metrics
 from torch import Tensor, nn
 
 from qcnn_pl.conversion.copies import quantum_layers
+from qcnn_pl.core.draws import seeded
 from qcnn_pl.core.errors import InputError, QcnnError
-from qcnn_pl.core.seeding import seeded
 from qcnn_pl.experiments.data import Dataset, spread
 from qcnn_pl.experiments.files.experiment import Experiment
 from qcnn_pl.experiments.files.own_objects import require

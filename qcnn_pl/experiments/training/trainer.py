@@ -12,13 +12,18 @@ from torch import Tensor, nn
 from qcnn_pl.backends.call import Backend
 from qcnn_pl.conversion.copies import borrowed, copy_of
 from qcnn_pl.core.cost import Quote
+from qcnn_pl.core.draws import seeded
 from qcnn_pl.core.errors import InputError
 from qcnn_pl.core.ledger import Ledger, untracked
 from qcnn_pl.core.progress import Progress
-from qcnn_pl.core.seeding import seeded
 from qcnn_pl.experiments.data import Dataset
-from qcnn_pl.experiments.files.experiment import Experiment, ExperimentLike, load_experiment
-from qcnn_pl.experiments.files.overrides import Overrides, with_objects
+from qcnn_pl.experiments.files.experiment import (
+    Experiment,
+    ExperimentLike,
+    Overrides,
+    load_experiment,
+    with_objects,
+)
 from qcnn_pl.experiments.files.own_objects import Loss
 from qcnn_pl.experiments.networks import build
 from qcnn_pl.experiments.plots import runs as plots

@@ -8,8 +8,7 @@ from statistics_checks import has_variance, same_law
 
 import qcnn_pl as qc
 from qcnn_pl.backends.call import Call
-from qcnn_pl.core.draws import TorchDraws
-from qcnn_pl.core.seeding import new_generator
+from qcnn_pl.core.draws import TorchDraws, new_generator
 from qcnn_pl.subroutines.settings import EFFECTS_OFF
 
 COSINES = [0.0, 1.0, -1.0, 0.37]

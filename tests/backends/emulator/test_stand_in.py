@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import qcnn_pl as qc
-from qcnn_pl.backends.emulator.stand_in import quoted, stand_in
+from qcnn_pl.backends.emulation import quoted, stand_in
 
 
 def cosine(backend, shots=10**6):

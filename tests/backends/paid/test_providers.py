@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import qcnn_pl as qc
-from qcnn_pl.backends.emulator.stand_in import quoted, stand_in
+from qcnn_pl.backends.emulation import quoted, stand_in
 
 ROWS, KERNEL = torch.tensor([[0.6, 0.8]] * 7), torch.tensor([1.0, 0.0])
 

@@ -11,7 +11,7 @@ import torch
 from typer.testing import CliRunner
 
 import qcnn_pl as qc
-from qcnn_pl.backends.emulator.stand_in import quoted, stand_in
+from qcnn_pl.backends.emulation import quoted, stand_in
 from qcnn_pl.backends.processors.journal import journal
 from qcnn_pl.cli.app import app
 

@@ -107,7 +107,8 @@ def test_a_residual_network_learns_and_is_scored_with_its_running_statistics():
         [EVERY_TYPE[4], *EVERY_TYPE[7:]],
         data={"source": str(Path("data.npz").resolve())},
         quantum={"sigma": "off", "epsilon": 0.02},
-        training={"epochs": 8, "batch_size": 16, "baseline": False},
+        # The running statistics catch up with the weights only once those have settled.
+        training={"epochs": 16, "schedule": "cosine", "batch_size": 16, "baseline": False},
     )
     assert train(plan, "run")["test_accuracy"] > 0.9
     # One image at a time, a normalisation in training mode would see no brightness at all.

@@ -12,14 +12,14 @@ from sklearn.metrics import r2_score
 from torch import nn
 
 import qcnn_pl as qc
+from qcnn_pl.core.tables import csv_text
 from qcnn_pl.experiments import predict, report, sweep, train
 from qcnn_pl.experiments.plots import runs as plots
 from qcnn_pl.experiments.plots import style
 from qcnn_pl.experiments.reports import page, sweep_page
 from qcnn_pl.experiments.reports.page import spending
 from qcnn_pl.experiments.scores import Runs
-from qcnn_pl.experiments.sweeps.folder import SweepFolder
-from qcnn_pl.formats.tablefiles import csv_text
+from qcnn_pl.experiments.sweeps.results import SweepFolder
 
 NAMES = ["<script>", "=1+1", "$\\frac$"]
 

@@ -21,7 +21,7 @@ from interruptions import interrupted_at_every_write
 import qcnn_pl as qc
 from qcnn_pl.experiments import report, sweep
 from qcnn_pl.experiments.sweeps import runner
-from qcnn_pl.experiments.sweeps.folder import SweepFolder
+from qcnn_pl.experiments.sweeps.results import SweepFolder
 from qcnn_pl.experiments.sweeps.sweep_file import read_sweep
 from qcnn_pl.experiments.training.runs import Run
 

@@ -1,8 +1,13 @@
-"""The backend that draws each circuit's counts from its law."""
+"""Emulation: each circuit's counts are drawn from its law, and no device takes a shot.
+
+The emulator is a backend of its own, and also stands in for others in quotes and controls.
+"""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import pennylane as qml
@@ -10,19 +15,18 @@ import torch
 from torch import Tensor
 
 from qcnn_pl.backends.call import Backend, Call
-from qcnn_pl.backends.profile import Profile, Response
-from qcnn_pl.circuits.gate_counts import loading_gates
-from qcnn_pl.circuits.lowering import exclusively, traced
+from qcnn_pl.backends.profile import Noise, Profile, Response
+from qcnn_pl.circuits.lowering import exclusively, loading_gates, traced
 from qcnn_pl.core.circuit import Block, Circuit
-from qcnn_pl.core.cost import Cost
-from qcnn_pl.core.draws import CompiledDraws
+from qcnn_pl.core.cost import Cost, Quote
+from qcnn_pl.core.draws import CompiledDraws, new_generator
 from qcnn_pl.core.errors import InputError, NoLawError
 from qcnn_pl.core.operands import Pairs
 from qcnn_pl.core.precision import register_size
-from qcnn_pl.core.seeding import new_generator
 
 _AMPLITUDES_AT_ONCE = 2**19
 _MOST_SIMULATED_WIRES = 24
+_DEAD = Profile(device="emulator", noise=Noise(scrambling=1.0))
 
 
 def emulate(circuit: Circuit, call: Call) -> Tensor:
@@ -135,3 +139,67 @@ def simulated_tallies(
 
     blocks = circuit.blocks(max(1, _AMPLITUDES_AT_ONCE >> wires))
     return call.tallies(circuit, ((block, counts_of(block)) for block in blocks))
+
+
+def stand_in(
+    backend: Backend,
+    noise: Literal["none", "emulated", "dead"] = "emulated",
+    *,
+    billed: bool = False,
+    limits: bool = False,
+) -> Backend:
+    """A new backend that emulates this one.
+
+    Args:
+        noise: ``"none"`` is an ideal device. ``"emulated"`` keeps an emulation's own noise, and
+            makes a device ideal. ``"dead"`` answers every circuit with coin flips.
+        billed: Whether it books what the device would, under the device's name, and adds up for
+            :func:`quoted` what the device would be sent.
+        limits: Whether it refuses the calls that are too long or too wide for the backend.
+    """
+    made: Backend
+    if noise == "dead":
+        made = Emulator("emulator", _DEAD)
+    elif backend.emulated and noise != "none":
+        made = copy.copy(backend)
+    else:
+        made = StandIn(backend, billed)
+    made.max_wires = backend.max_wires if limits else None
+    made.max_shots_per_call = backend.max_shots_per_call if limits else None
+    return made
+
+
+def quoted(stand_ins: Iterable[Backend]) -> Quote:
+    """What paid devices, or their fakes, would have been sent in place of billed stand-ins."""
+    return sum((each.sent for each in stand_ins if isinstance(each, StandIn)), Quote())
+
+
+class StandIn(Backend):
+    """Emulates a device. Unlike the emulator, it also takes a user's circuit that has no law."""
+
+    emulated = True
+
+    def __init__(self, device: Backend, is_billed: bool) -> None:
+        self._device, self._is_billed = device, is_billed
+        self.name = device.name if is_billed else "emulator"
+        self.sends_rounds = is_billed and device.sends_rounds
+        self.sent = Quote()
+
+    def price(self, circuit: Circuit) -> Cost:
+        return self._device.price(circuit) if self._is_billed else circuit.cost
+
+    def label(self, circuit: Circuit) -> str:
+        return self._device.label(circuit) if self._is_billed else self.name
+
+    def run(self, circuits: Sequence[Circuit], call: Call) -> list[Tensor]:
+        device = self._device
+        if self._is_billed and (device.paid or device.bills_seconds):
+            quote, tariff = device.quote(circuits), device.tariff
+            self.sent += replace(quote, dollars=tariff.dollars(quote)) if tariff else quote
+        return super().run(circuits, call)
+
+    def counts(self, circuit: Circuit, call: Call) -> Tensor:
+        try:
+            return emulate(circuit, call)
+        except NoLawError:
+            return simulated_tallies(circuit, call)

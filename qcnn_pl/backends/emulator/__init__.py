@@ -1,1 +1,0 @@
-"""Emulation: the circuits' exact outcome laws, drawn without a state vector."""
