@@ -51,9 +51,12 @@ def check_as_it_was(model, name):
         outputs = model(inputs)
     # An adaptive estimator's counts choose its shots, and noise decides which patches are zero.
     leeway = {"iterative": 0.4, "adaptive-object": 0.4, "trained": 0.2}.get(name, 0.002)
-    # A job now takes more padding, to save sets of angles. This model's had 48 shots of it.
-    more_padding = ledger.by_subroutine["padding"].shots - 48 if name == "ibm-calibrated" else 0
-    assert ledger.shots - more_padding == pytest.approx(expected["shots"], rel=leeway)
+    if name == "ibm-calibrated":
+        # Of its stored shots, 48 were padding and 3,000 gave each of three slots a line of its own.
+        assert ledger.by_subroutine["inner_product"].shots == expected["shots"] - 3048
+        assert ledger.by_subroutine["calibration"].shots == 8 * 200  # As its profile says.
+    else:
+        assert ledger.shots == pytest.approx(expected["shots"], rel=leeway)
     outputs.sum().backward()
     assert all(parameter.grad.isfinite().all() for parameter in model.parameters())
 
