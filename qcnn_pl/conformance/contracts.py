@@ -89,7 +89,7 @@ def check_readout(readout: Readout | str) -> None:
 
     def step(operands: Operands, is_cheap: bool = False) -> Step:
         settings = choose({"readout": readout, "delta": 1.0 if is_cheap else _DELTA})
-        return Methods.of(settings, load_backend()).gradients.step(Gradient(*operands))
+        return Methods(settings, load_backend()).gradient_step(Gradient(*operands))
 
     examples: dict[str, Operands] = {
         f"The vector {vector}": (torch.tensor([vector], dtype=torch.float64),)

@@ -4,7 +4,7 @@ import inspect
 import re
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import field, fields
 from functools import cache
 from typing import Any, NamedTuple, TypeVar, cast, get_args
 
@@ -20,13 +20,6 @@ _TAG = "type"
 _QUOTED = re.compile("'(.*?)'")
 #: The default of an option whose value is chosen for each layer.
 AUTO = "auto"
-
-
-@dataclass(frozen=True)
-class Described:
-    """The words for an annotated type, to finish the sentence "x must be"."""
-
-    words: str
 
 
 class Option(NamedTuple):
@@ -88,9 +81,9 @@ def complaint(problems: Sequence[Problem], annotation: object = None) -> str:
             choices = _QUOTED.findall(problem["ctx"]["expected"])
             return f"cannot be {given!r}. {suggest(given, choices)}"
     wanted = " or ".join(each["msg"].partition(" should ")[2] or each["msg"] for each in problems)
-    if (parts := get_args(annotation)) and isinstance(parts[-1], Described):
+    if (parts := get_args(annotation)) and isinstance(parts[-1], str):
         off = ", or None to turn it off" if type(None) in get_args(parts[0]) else ""
-        wanted = f"be {parts[-1].words}{off}"
+        wanted = f"be {parts[-1]}{off}"
     return f"must {wanted}; got {repr(given)[:80]}."
 
 

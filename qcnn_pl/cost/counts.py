@@ -66,7 +66,7 @@ class Observation:
 
     @property
     def methods(self) -> Methods:
-        return Methods.of(self.layer.settings, self.backend)
+        return Methods(self.layer.settings, self.backend)
 
     @property
     def ones(self) -> Convolution:
@@ -158,9 +158,9 @@ def worst_forward_cost(seen: Observation, settings: Settings) -> Cost:
 
 def backward_cost(seen: Observation) -> Cost:
     """An upper bound: a gradient that turns out to be zero runs no circuit."""
-    method = _uncentred(seen.layer.settings, seen).gradients
+    methods = _uncentred(seen.layer.settings, seen)
     with seeded(0):
-        cost = _price(seen.backend, list(map(method.step, seen.dearest_gradients())))
+        cost = _price(seen.backend, list(map(methods.gradient_step, seen.dearest_gradients())))
     if seen.layer.settings.product == "circuit":  # Its steps state the least that they can take.
         return replace(cost * MOST_SHOTS_PER_COPY, circuits=cost.circuits)
     return cost
@@ -168,13 +168,13 @@ def backward_cost(seen: Observation) -> Cost:
 
 def _forward_cost(methods: Methods, pairs: Convolution, sampled: int, backend: Backend) -> Cost:
     with seeded(0):  # Tiles draw their shares of the shots.
-        sampling = methods.sampler.planned(sampled, pairs.pixels)
+        sampling = methods.planned_sampling(sampled, pairs.pixels)
         return _price(backend, [methods.estimation.step(pairs)], sampling)
 
 
 def _uncentred(settings: Settings, seen: Observation) -> Methods:
     """Centring would take the whole of a patch of ones away, and so run no circuit."""
-    return Methods.of(settings.updated({"centre": False}), seen.backend)
+    return Methods(settings.updated({"centre": False}), seen.backend)
 
 
 def _price(backend: Backend, steps: list[Step], more: Iterable[Circuit] = ()) -> Cost:

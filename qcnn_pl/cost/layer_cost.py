@@ -19,7 +19,7 @@ from qcnn_pl.core.cost import Cost
 from qcnn_pl.core.precision import amplitude_queries, median_copies, phase_bits, register_size
 from qcnn_pl.cost.counts import Observation, backward_cost, forward_cost
 from qcnn_pl.estimators.centring import CentredPairs
-from qcnn_pl.subroutines.methods import EstimatedGradients, Estimation
+from qcnn_pl.subroutines.methods import Estimation
 
 #: μ and κ are averaged over this many (image, group) matrices.
 MATRICES = 16
@@ -157,16 +157,17 @@ def layer_cost(seen: Observation, threshold: float) -> LayerCost:
 
 def _classical_work(seen: Observation) -> Figures:
     """The part of each estimated product that is not the circuits'."""
-    (estimation, _, method), real = seen.methods, seen.convolution
+    methods, real = seen.methods, seen.convolution
     products: list[tuple[str, Estimation, Convolution]] = []
     if seen.layer.settings.estimates:
-        products.append(("forward", estimation, real))
-    if isinstance(method, EstimatedGradients) and seen.upstream is not None:
+        products.append(("forward", methods.estimation, real))
+    if methods.settings.estimates_gradients and seen.upstream is not None:
         maps = real.as_maps(seen.upstream)
         both: list[ProductGradient] = [InputGradient(real, maps), KernelGradient(real, maps)]
         for gradient in compress(both, seen.needs_gradient):
             pairs = gradient.pairs()
-            products.append(("backward", method.estimation(gradient, pairs.dimension), pairs))
+            estimation = methods.gradient_estimation(gradient, pairs.dimension)
+            products.append(("backward", estimation, pairs))
 
     figures: Figures = defaultdict(float)
     for direction, estimation, pairs in products:

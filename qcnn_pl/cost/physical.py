@@ -229,13 +229,13 @@ def physical_cost(calls: Sequence[Observation], batch_size: int, machine: Machin
 
 def _counted_shots(seen: Observation) -> Counter[LogicalCounts]:
     """The shots of each kind of circuit. Tiles have very many circuits, of few kinds."""
-    methods, pairs = Methods.of(seen.layer.settings, load_backend("emulator")), seen.convolution
+    methods, pairs = Methods(seen.layer.settings, load_backend("emulator")), seen.convolution
     if seen.layer.settings.coherent:  # Every try is the amplitude estimation of one pixel.
         (circuit,) = methods.estimation.step(seen.ones).circuits
         return Counter({LogicalCounts(circuit): forward_cost(seen).shots})
     with seeded(0):
         estimation = methods.estimation.step(pairs).circuits
-    circuits = chain(estimation, methods.sampler.planned(len(seen.maps), pairs.pixels))
+    circuits = chain(estimation, methods.planned_sampling(len(seen.maps), pairs.pixels))
     kinds: dict[object, LogicalCounts] = {}
     shots: Counter[LogicalCounts] = Counter()
     for circuit in circuits:

@@ -30,7 +30,7 @@ def forward(
     call: Call,
 ) -> Tensor:
     """Algorithm 1, the QCNN layer."""
-    methods = Methods.of(settings, call.backend)
+    methods = Methods(settings, call.backend)
     convolution = Convolution(images.detach(), kernels.detach(), geometry)
 
     if settings.coherent and len(images):
@@ -39,7 +39,7 @@ def forward(
     else:
         # Step 1.1. Circuits estimate every cosine, and Ȳ = ‖A_p‖‖F_q‖·cosine. They are priced
         # with those of step 2, so a pass that cannot be paid for takes no shot.
-        sampling = methods.sampler.planned(len(images), convolution.pixels)
+        sampling = methods.planned_sampling(len(images), convolution.pixels)
         (products,) = call.perform([methods.estimation.step(convolution)], later=sampling)
         estimates, seen = convolution.as_maps(products), None
     estimates = _Estimated.apply(estimates, images, kernels, geometry, methods, call)
@@ -49,7 +49,7 @@ def forward(
 
     # Step 2. Pixels are drawn in proportion to their values. One that never comes up is 0.
     if seen is None:
-        seen = methods.sampler.seen(maps, call)
+        seen = methods.sample(maps, call)
     if seen is not None:
         maps = maps * seen
     elif not settings.signed:
@@ -76,7 +76,7 @@ def backward(
 
     # Step 3. Shots read them out. An overflow has no state, and passes on as loss scaling expects.
     if len(upstream) and is_finite(upstream):
-        found = call.perform([methods.gradients.step(gradient) for gradient in gradients])
+        found = call.perform([methods.gradient_step(gradient) for gradient in gradients])
     else:
         found = [gradient.vectors for gradient in gradients]
 

@@ -51,7 +51,7 @@ def inner_product(a: Any, b: Any, *, backend: Any = DEFAULT_BACKEND, **options: 
     patches, kernels = (torch.atleast_2d(x).to(a.device, working_dtype(a, b)) for x in (a, b))
     settings, call = choose(options, (1, a.shape[-1])), Call("inner_product", load_backend(backend))
     settings.check_effect(options, call.backend)
-    estimation = Methods.of(settings, call.backend).estimation
+    estimation = Methods(settings, call.backend).estimation
     with call.running(patches, kernels):
         (products,) = call.perform([estimation.step(MatrixPairs(patches, kernels))])
     result = products[0, 0].T.reshape(a.shape[:-1] + b.shape[:-1]).contiguous()
@@ -99,5 +99,5 @@ def tomography(
         return x.clone()
     vectors = Gradient(x.to(working_dtype(x)).reshape(1, -1))
     with call.running(x):
-        (estimate,) = call.perform([Methods.of(settings, call.backend).gradients.step(vectors)])
+        (estimate,) = call.perform([Methods(settings, call.backend).gradient_step(vectors)])
     return estimate.reshape(x.shape).to(x.dtype) + 0.0

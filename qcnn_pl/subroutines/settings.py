@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal
 
 from annotated_types import Interval
 
@@ -13,26 +13,26 @@ from qcnn_pl.backends.call import Backend
 from qcnn_pl.core import precision
 from qcnn_pl.core.errors import InputError, suggest
 from qcnn_pl.core.operands import Allocation, Precision
-from qcnn_pl.core.options import AUTO, Described, checked_values, declared, option
+from qcnn_pl.core.options import AUTO, checked_values, declared, option
 from qcnn_pl.estimators import Estimator
 from qcnn_pl.readouts.base import Readout
 from qcnn_pl.readouts.tomography import SignRule
 
-# These ranges keep every count of shots exact in a float64.
-Tolerance = Annotated[float | None, Interval(ge=1e-6, le=1), Described("a number from 1e-6 to 1")]
-Ratio = Annotated[float | None, Interval(gt=0, le=1e9), Described("a number above 0, up to 1e9")]
-Shots = Annotated[int | None, Interval(ge=1, le=10**15), Described("a whole number from 1 to 1e15")]
-Chance = Annotated[float, Interval(ge=1e-30, lt=1), Described("a number from 1e-30 to below 1")]
-Cap = Annotated[float | None, Interval(gt=0, lt=math.inf), Described("a finite number above 0")]
-Window = Annotated[int, Interval(ge=1), Described("a whole number from 1")]
-Tile = Annotated[int | None, Interval(ge=2), Described("a whole number from 2")]
+# The words finish the sentence "x must be". The ranges keep counts of shots exact in a float64.
+Tolerance = Annotated[float | None, Interval(ge=1e-6, le=1), "a number from 1e-6 to 1"]
+Ratio = Annotated[float | None, Interval(gt=0, le=1e9), "a number above 0, up to 1e9"]
+Shots = Annotated[int | None, Interval(ge=1, le=10**15), "a whole number from 1 to 1e15"]
+Chance = Annotated[float, Interval(ge=1e-30, lt=1), "a number from 1e-30 to below 1"]
+Cap = Annotated[float | None, Interval(gt=0, lt=math.inf), "a finite number above 0"]
+Window = Annotated[int, Interval(ge=1), "a whole number from 1"]
+Tile = Annotated[int | None, Interval(ge=2), "a whole number from 2"]
 _Count = Annotated[int, Interval(ge=1, le=10**15)]
 GradientShots = Annotated[
     _Count | tuple[_Count, _Count] | Literal["auto"] | None,
-    Described("a whole number from 1 to 1e15, or one for the kernels and one for the input"),
+    "a whole number from 1 to 1e15, or one for the kernels and one for the input",
 ]
-Switch = Annotated[bool, Described("True or False")]
-Function = Annotated[Callable[[Any], Any] | None, Described("a function")]
+Switch = Annotated[bool, "True or False"]
+Function = Annotated[Callable[[Any], Any] | None, "a function"]
 Options = Mapping[str, Any]
 #: How many kernels a layer has, and how many entries each of them has.
 Shape = tuple[int, int]
@@ -275,57 +275,25 @@ def choose(options: Options, shape: Shape = (1, 1), runs_circuits: bool = True) 
     return settings
 
 
-class Dependence(NamedTuple):
-    """Some options that have no effect while another, the switch, has certain values."""
-
-    switch: str
-    leaves_idle: Callable[[Any], bool]
-    options: tuple[str, ...]
-    reason: str
-
-
-DEPENDENCES = (
-    Dependence(
-        "signed",
-        bool,
-        ("cap", "mask_cap", *options_of("sampling")),
-        "a signed layer has no cap and is not sampled. Leave it out.",
-    ),
-    Dependence(
-        "coherent",
-        bool,
-        ("estimator", "shots", "allocation", "centre", "tile"),
-        "coherent=True takes amplitude estimates of whole patches, to epsilon. Leave it out.",
-    ),
-    Dependence("pool", lambda pool: pool is None, ("pool_size",), "give pool='max' or 'avg' too."),
-    Dependence(
-        "readout",
-        lambda readout: readout != "tomography",
-        ("sign_rule",),
-        "it is for readout='tomography'. Leave it out.",
-    ),
-    Dependence(
-        "product",
-        lambda product: product != "estimator",
-        ("gradient_shots",),
-        "it is for product='estimator'. Give that too.",
-    ),
-    Dependence(
-        "product",
-        lambda product: product == "estimator",
-        options_of("readout"),
-        "product='estimator' has no readout. Leave it out, and give gradient_shots.",
-    ),
-)
-
-
 def idle_options(given: Options) -> dict[str, str]:
     """The options that the given ones leave nothing to do, each with the reason."""
     idle: dict[str, str] = {}
-    for each in DEPENDENCES:
-        value = given.get(each.switch, OPTIONS[each.switch].default)
-        if each.switch not in idle and each.leaves_idle(value):
-            idle |= dict.fromkeys(each.options, each.reason)
+    if given.get("signed"):
+        reason = "a signed layer has no cap and is not sampled. Leave it out."
+        idle |= dict.fromkeys(("cap", "mask_cap", *options_of("sampling")), reason)
+    elif given.get("coherent"):
+        reason = "coherent=True takes amplitude estimates of whole patches, to epsilon."
+        names = "estimator", "shots", "allocation", "centre", "tile"
+        idle |= dict.fromkeys(names, f"{reason} Leave it out.")
+    if given.get("pool") is None:
+        idle["pool_size"] = "give pool='max' or 'avg' too."
+    if given.get("readout", "tomography") != "tomography":
+        idle["sign_rule"] = "it is for readout='tomography'. Leave it out."
+    if given.get("product") == "estimator":
+        reason = "product='estimator' has no readout. Leave it out, and give gradient_shots."
+        idle |= dict.fromkeys(options_of("readout"), reason)
+    else:
+        idle["gradient_shots"] = "it is for product='estimator'. Give that too."
     return idle
 
 

@@ -221,7 +221,7 @@ class _Demand:
         if seen.upstream is None:
             return
         settings, backend = self.layer.settings.updated({"shots": _TRIAL_SHOTS}), self.layer.backend
-        step = Methods.of(settings, backend).estimation.step(seen.convolution)
+        step = Methods(settings, backend).estimation.step(seen.convolution)
         (estimates,) = Call(self.layer, backend).perform([step])
         effects = seen.upstream * (estimates - seen.convolution.exact())
         self.estimation += _TRIAL_SHOTS * float(effects.double().square().sum())

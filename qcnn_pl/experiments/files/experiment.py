@@ -24,7 +24,6 @@ from qcnn_pl.experiments.files.own_objects import is_note, note, require, with_n
 from qcnn_pl.experiments.files.tables import names_a_profile
 from qcnn_pl.formats.textfiles import OFF, Document, Table, check_format, read_toml, user_path
 from qcnn_pl.subroutines.settings import (
-    DEPENDENCES,
     EFFECTS_OFF,
     OPTION_NAMES,
     OPTIONS,
@@ -337,9 +336,8 @@ def _displace(table: Document, path: list[str], value: object) -> None:
     elif name in OPTION_NAMES or name == "backend":
         value = value if turns_on else None
         displaced = [name, *alternatives_to({name: value})]
-        for each in DEPENDENCES:
-            if name == each.switch == "product" and each.leaves_idle(value):
-                displaced += each.options
+        if name == "product":
+            displaced += options_of("readout") if value == "estimator" else ["gradient_shots"]
         for options in _tables_under(table, parents):
             for key in displaced:
                 options.pop(key, None)

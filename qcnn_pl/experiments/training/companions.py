@@ -165,11 +165,11 @@ def _gaussian_options(seen: Observation) -> dict[str, object]:
 
     kept = (*options_of("activation"), "sigma", "eta", "mask_cap")
     options = EFFECTS_OFF | {name: getattr(settings, name) for name in kept}
-    methods = Methods.of(settings, backend)
+    methods = Methods(settings, backend)
     options["epsilon"] = tolerance(methods.estimation.step(pairs), pairs.exact(), 2 * pairs.scales)
     if seen.upstream is not None:
         gradient = KernelGradient(pairs, pairs.as_maps(seen.upstream))
-        readout, exact = methods.gradients.step(gradient), gradient.vectors
+        readout, exact = methods.gradient_step(gradient), gradient.vectors
         options["delta"] = tolerance(readout, exact, exact.norm(dim=1, keepdim=True))
     return options
 
