@@ -214,7 +214,7 @@ class SampleData:
         for batch in self._first:
             if inputs >= most:
                 break
-            part = batch if axis is None else batch.part(0, most - inputs, axis)
+            part = batch.part(0, most - inputs, axis)
             inputs += part.size(axis)
             try:
                 with untracked():

@@ -96,8 +96,10 @@ class Inputs:
         with torch.no_grad(), seeded(0):
             return tensors_in(self.run(model))
 
-    def part(self, start: int, stop: int, axis: int) -> Self:
-        """Some of the inputs, which lie along this axis of the first tensor."""
+    def part(self, start: int, stop: int, axis: int | None) -> Self:
+        """Some of the inputs, which lie along this axis of the first tensor. ``None`` takes all."""
+        if axis is None:
+            return self
         size = self.tensors[0].shape[axis]
 
         def cut(tensor: Tensor) -> Tensor:

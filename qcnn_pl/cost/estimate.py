@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,9 +15,9 @@ from qcnn_pl.core.cost import Cost
 from qcnn_pl.core.errors import InputError
 from qcnn_pl.core.tables import aligned, as_html, bulleted, number
 from qcnn_pl.cost.counts import observe
-from qcnn_pl.cost.layer_cost import MATRICES, LayerCost, NetworkCost, layer_cost, network_cost
-from qcnn_pl.cost.physical import Machine, PhysicalCost, physical_cost, require_qdk
-from qcnn_pl.cost.scores import OfOutput, loss_for
+from qcnn_pl.cost.layer_cost import MATRICES, LayerCost, NetworkCost, layer_cost
+from qcnn_pl.cost.physical import Machine, PhysicalCost, physical_cost
+from qcnn_pl.cost.scores import OfOutput, default_loss
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -119,7 +120,16 @@ class CostEstimate:
     @property
     def total(self) -> NetworkCost:
         """The figures that add up, summed over the quantum layers."""
-        return network_cost(self.layers, self.batch_size)
+        totals: dict[str, Any] = {"is_bound": any(layer.is_bound for layer in self.layers)}
+        for name in {field.name for field in fields(NetworkCost)} - {"name", "is_bound"}:
+            known = [layer for layer in self.layers if getattr(layer, name) is not None]
+            if name in ("forward", "backward"):
+                totals[name] = sum((getattr(layer, name) for layer in known), Cost())
+            elif known:
+                # A dense layer takes each token of a sequence as an image of its own.
+                of_batch = sum(getattr(layer, name) * layer.images for layer in known)
+                totals[name] = of_batch / self.batch_size
+        return NetworkCost(**totals)
 
     @property
     def forward(self) -> Cost:
@@ -158,7 +168,32 @@ class CostEstimate:
         Args:
             figure: A Matplotlib figure to draw on. By default, a new one.
         """
-        return _plot_crossover(self.layers, figure)
+        from matplotlib.figure import Figure
+
+        columns = min(len(self.layers), _PLOTS_IN_A_ROW)
+        rows = math.ceil(len(self.layers) / columns)
+        if figure is None:
+            figure = Figure(figsize=(1.5 + 4 * columns, 0.8 + 3.6 * rows), layout="constrained")
+        else:
+            figure.set_layout_engine("constrained")  # No other layout makes room for the key.
+        # A classical pixel costs k²·c multiply-adds, and the quantum cost of a pixel is held as
+        # measured. That ignores the growth of M and of the registers, and so flatters the quantum
+        # side. Without QRAM a query grows as √(k²·c), which puts the crossing far off the plot.
+        sides = np.arange(1, 16)
+        lines: dict[str, Any] = {}
+        for index, layer in enumerate(self.layers, start=1):
+            axis = figure.add_subplot(rows, columns, index)
+            for (field, label), dashes in zip(_PLOTTED.items(), ("-", "-.", ":"), strict=True):
+                if (count := getattr(layer, field)) is not None:
+                    axis.semilogy(sides, count / layer.pixels / sides**2, dashes, label=label)
+            own = layer.dimension / sides**2
+            axis.semilogy(sides, own, "k--", label="this layer's patch length")
+            axis.set(xlabel="kernel side k", ylabel="input channels c", ylim=(1, None))
+            axis.set_title(layer.name, parse_math=False)
+            lines |= {str(line.get_label()): line for line in axis.get_lines()}
+        figure.legend([*lines.values()], [*lines], loc="outside lower center", ncols=2, fontsize=8)
+        figure.suptitle("Above a line, that count is below the classical k²·c per pixel", size=11)
+        return figure
 
     def __str__(self) -> str:
         rows, notes = self._shown()
@@ -211,11 +246,8 @@ def estimate_cost(
         raise InputError(f"threshold must lie between 0 and 1; got {threshold!r}.")
     if targets is not None and loss is not None:
         raise InputError("Give targets or loss, not both.")
-
-    if physical:
-        require_qdk()
     batch = Inputs.of(model, inputs)
-    observations = observe(model, batch, loss or loss_for(targets))
+    observations = observe(model, batch, loss or partial(default_loss, targets=targets))
     if not observations:
         raise InputError("The model ran no quantum layer. Convert it first, with qc.convert.")
     layers = tuple(layer_cost(seen, threshold) for seen in observations)
@@ -276,35 +308,3 @@ def _verdicts_on(layer: NetworkCost) -> list[str]:
                 f"alone has a cosine of {cosine:.2f} with the true {product}."
             )
     return verdicts
-
-
-def _plot_crossover(layers: Sequence[LayerCost], figure: "Figure | None") -> "Figure":
-    """A classical pixel costs k²·c multiply-adds. The quantum cost of a pixel is held as measured.
-
-    That ignores the growth of M and of the registers with k and c, and so flatters the quantum
-    side. Without QRAM a query grows as √(k²·c), which puts the crossing far off the plot.
-    """
-    from matplotlib.figure import Figure
-
-    columns = min(len(layers), _PLOTS_IN_A_ROW)
-    rows = math.ceil(len(layers) / columns)
-    if figure is None:
-        figure = Figure(figsize=(1.5 + 4 * columns, 0.8 + 3.6 * rows), layout="constrained")
-    else:
-        figure.set_layout_engine("constrained")  # No other layout makes room for the key.
-    sides = np.arange(1, 16)
-    lines: dict[str, Any] = {}
-    for index, layer in enumerate(layers, start=1):
-        axis = figure.add_subplot(rows, columns, index)
-        for (field, label), dashes in zip(_PLOTTED.items(), ("-", "-.", ":"), strict=True):
-            if (count := getattr(layer, field)) is not None:
-                axis.semilogy(sides, count / layer.pixels / sides**2, dashes, label=label)
-        axis.semilogy(sides, layer.dimension / sides**2, "k--", label="this layer's patch length")
-        axis.set(
-            xlabel="kernel side k", ylabel="input channels c", title=layer.name.replace("$", r"\$")
-        )
-        axis.set_ylim(bottom=1)
-        lines |= {str(line.get_label()): line for line in axis.get_lines()}
-    figure.legend([*lines.values()], [*lines], loc="outside lower center", ncols=2, fontsize=8)
-    figure.suptitle("Above a line, that count is below the classical k²·c per pixel", fontsize=11)
-    return figure

@@ -2,12 +2,11 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cache
 from itertools import compress, islice
 from statistics import fmean
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from pennylane import estimator as resources
@@ -118,20 +117,6 @@ class LayerCost(NetworkCost):
     images: int = 1
 
 
-def network_cost(layers: Sequence[LayerCost], batch_size: int) -> NetworkCost:
-    """A dense layer takes each token of a sequence as an image of its own, so they are summed."""
-    totals: Figures = {}
-    for name in (field.name for field in fields(NetworkCost)):
-        known = [layer for layer in layers if getattr(layer, name) is not None]
-        if name in ("forward", "backward"):
-            totals[name] = sum((getattr(layer, name) for layer in known), Cost())
-        elif name == "is_bound":
-            totals[name] = any(layer.is_bound for layer in layers)
-        elif known and name != "name":
-            totals[name] = sum(getattr(layer, name) * layer.images for layer in known) / batch_size
-    return NetworkCost(**totals)
-
-
 def layer_cost(seen: Observation, threshold: float) -> LayerCost:
     largest_norms = float(seen.convolution.largest_scales.mean())
     mean_activation = float(seen.maps.double().mean())
@@ -203,17 +188,23 @@ def _forward_times(seen: Observation, largest_norms: float, mean_activation: flo
     preparations = (settings.draws(pixels) or pixels) * amplification
     bits = phase_bits(epsilon)
     runs = preparations * median_copies(failure_probability)
-    figures = {
+    queries, data_wires = amplitude_queries(bits), register_size(dimension)
+    # Each run of amplitude estimation takes all patches and kernels in superposition.
+    reflection = _count("Toffoli", resources.MultiControlledX(data_wires + 1, data_wires))
+    reflections, t_gates = (2**bits - 1) * reflection, _count("T", resources.QFT(bits))
+    # Without QRAM, a query prepares both matrices, and all queries together stay within ε.
+    widths = (register_size(groups * rows) + data_wires for rows in (patches, kernels))
+    query = sum(loader_toffoli(wires, epsilon / queries) for wires in widths)
+    return {
         "amplification": amplification,
         "paper_forward": preparations * largest_norms / epsilon,
         "inspired_forward": pixels * (amplification * largest_norms / epsilon) ** 2,
-        "coherent_queries": runs * (amplitude_queries(bits) - 1) + preparations,
+        "coherent_queries": runs * (queries - 1) + preparations,
+        "toffoli_with_qram": runs * (reflections + queries),
+        "toffoli_without_qram": runs * (reflections + queries * query),
+        "t_with_qram": runs * t_gates,
+        "t_without_qram": runs * t_gates,
     }
-    sizes = groups * patches, groups * kernels, dimension
-    for suffix, unit_cost in (("with_qram", True), ("without_qram", False)):
-        gates = estimation_gates(*sizes, bits, epsilon, unit_cost)
-        figures |= {f"toffoli_{suffix}": runs * gates.toffoli, f"t_{suffix}": runs * gates.t}
-    return figures
 
 
 def _backward_times(seen: Observation, threshold: float) -> Figures:
@@ -268,32 +259,8 @@ def kappa(matrix: Tensor, threshold: float) -> float | None:
     return float(values[0] / values[values > threshold * values[0]].min())
 
 
-class Gates(NamedTuple):
-    """Toffoli gates, and the T gates beside them, which only rotations need."""
-
-    toffoli: float
-    t: float
-
-
 @cache
-def estimation_gates(
-    patches: int, kernels: int, dimension: int, bits: int, epsilon: float, unit_cost_qram: bool
-) -> Gates:
-    """One run of amplitude estimation over all patches and kernels in superposition.
-
-    A unit-cost query counts as one Toffoli gate. Without QRAM, a query prepares both matrices
-    from lookup tables, with angles precise enough that all queries together stay within ε.
-    """
-    data_wires, queries = register_size(dimension), amplitude_queries(bits)
-    reflection = _count(resources.MultiControlledX(data_wires + 1, data_wires)).toffoli
-    query = 1.0
-    if not unit_cost_qram:
-        widths = (register_size(rows) + data_wires for rows in (patches, kernels))
-        query = sum(loader_gates(wires, epsilon / queries).toffoli for wires in widths)
-    return Gates((2**bits - 1) * reflection + queries * query, _count(resources.QFT(bits)).t)
-
-
-def loader_gates(wires: int, precision: float) -> Gates:
+def loader_toffoli(wires: int, precision: float) -> int:
     """Prepare a state of N = 2^wires entries from select-swap lookup tables, in O(√N) gates.
 
     The method is that of Low, Kliuchnikov and Schaeffer, arXiv:1812.00954. It rotates by adding
@@ -301,19 +268,12 @@ def loader_gates(wires: int, precision: float) -> Gates:
     """
     angle_bits = math.ceil(math.log2(math.pi / precision))
     # PennyLane's default, and its None, both look up one entry at a time, at a cost of O(N).
-    depths = [_best_depth(level, angle_bits) for level in range(wires + 1)]
-    return _count(resources.QROMStatePreparation(wires, precision, select_swap_depths=depths))
+    # Looking up d of n angles at once takes 2n/d + d·(bits + 1) gates, least at √(2n/(bits + 1)).
+    powers = (math.ceil((level - math.log2(angle_bits + 1)) / 2) for level in range(wires + 1))
+    depths = [2 ** max(0, power) for power in powers]
+    loader = resources.QROMStatePreparation(wires, precision, select_swap_depths=depths)
+    return _count("Toffoli", loader)
 
 
-def _best_depth(address_wires: int, angle_bits: int) -> int:
-    """How many angles to look up at once. More means fewer addresses, but more swaps."""
-
-    def toffoli(depth: int) -> float:
-        return 2 * 2**address_wires / depth + depth * (angle_bits + 1)
-
-    return min((2**power for power in range(address_wires + 1)), key=toffoli)
-
-
-def _count(operator: resources.ResourceOperator) -> Gates:
-    counts = resources.estimate(operator).gate_counts
-    return Gates(counts.get("Toffoli", 0), counts.get("T", 0))
+def _count(gate: str, operator: resources.ResourceOperator) -> int:
+    return resources.estimate(operator).gate_counts.get(gate, 0)

@@ -173,38 +173,34 @@ class LogicalCounts:
         self.qubits = max(tape.wires) + 1 + self._spare_qubits
         self.measurements = len(tape.measurements[0].wires)
 
-    def _add(self, operations: Iterable[Operator], times: int) -> None:
-        for operation in operations:
-            self._add_one(operation, times)
-
-    def _add_one(self, gate: Operator, times: int) -> None:
-        if isinstance(gate, qml.ops.Adjoint):
-            self._add_one(gate.base, times)
-        elif isinstance(gate, Oracle):
-            rows, nodes = gate.data[0].shape[-2:]
-            self._add_load(rows * nodes, nodes.bit_length(), times)
-        elif isinstance(gate, qml.StatePrep | JointStates | qml.MottonenStatePreparation):
-            self._add_load(2 ** len(gate.wires) - 1, len(gate.wires), times)
-        elif isinstance(gate, GroverPower):
-            power, controlled = gate.hyperparameters["power"], gate.hyperparameters["controlled"]
-            once = GroverPower(gate.data[0], gate.wires, 1, controlled)
-            self._add(once.decomposition(), times * abs(power))
-        elif isinstance(gate, Reflections):
-            mirrors = gate.data[0]
-            self._add(Reflections(mirrors[:1], gate.wires).decomposition(), times * len(mirrors))
-        elif isinstance(gate, qml.MultiControlledX | qml.Toffoli):
-            # A ladder of Toffoli gates through spare qubits, up and down again.
-            controls = len(gate.control_wires)
-            self.toffoli += times * max(0, 2 * controls - 3)
-            self._spare_qubits = max(self._spare_qubits, controls - 2)
-        elif gate.name in _ROTATIONS:
-            eighths = float(np.ravel(gate.data[0])[0]) / (math.pi / 4)
-            if not math.isclose(eighths, round(eighths), abs_tol=1e-12):
-                self.rotations += times
-            elif round(eighths) % 2:
-                self.t += times
-        elif gate.name not in _CLIFFORD and not isinstance(gate, qml.GlobalPhase | qml.Identity):
-            self._add(gate.decomposition(), times)
+    def _add(self, gates: Iterable[Operator], times: int) -> None:
+        for gate in gates:
+            if isinstance(gate, qml.ops.Adjoint):
+                self._add([gate.base], times)
+            elif isinstance(gate, Oracle):
+                rows, nodes = gate.data[0].shape[-2:]
+                self._add_load(rows * nodes, nodes.bit_length(), times)
+            elif isinstance(gate, qml.StatePrep | JointStates | qml.MottonenStatePreparation):
+                self._add_load(2 ** len(gate.wires) - 1, len(gate.wires), times)
+            elif isinstance(gate, GroverPower):
+                once = GroverPower(gate.data[0], gate.wires, 1, gate.hyperparameters["controlled"])
+                self._add(once.decomposition(), times * abs(gate.hyperparameters["power"]))
+            elif isinstance(gate, Reflections):
+                first = Reflections(gate.data[0][:1], gate.wires)
+                self._add(first.decomposition(), times * len(gate.data[0]))
+            elif isinstance(gate, qml.MultiControlledX | qml.Toffoli):
+                # A ladder of Toffoli gates through spare qubits, up and down again.
+                controls = len(gate.control_wires)
+                self.toffoli += times * max(0, 2 * controls - 3)
+                self._spare_qubits = max(self._spare_qubits, controls - 2)
+            elif gate.name in _ROTATIONS:
+                eighths = float(np.ravel(gate.data[0])[0]) / (math.pi / 4)
+                if not math.isclose(eighths, round(eighths), abs_tol=1e-12):
+                    self.rotations += times
+                elif round(eighths) % 2:
+                    self.t += times
+            elif gate.name not in {*_CLIFFORD, "GlobalPhase", "Identity"}:
+                self._add(gate.decomposition(), times)
 
     def _add_load(self, angles: int, levels: int, times: int) -> None:
         self.angles += times * angles
@@ -213,6 +209,7 @@ class LogicalCounts:
 
 
 def physical_cost(calls: Sequence[Observation], batch_size: int, machine: Machine) -> PhysicalCost:
+    require_qdk()
     layers: dict[str, list[Resources]] = {loading: [] for loading in LOADINGS}
     for seen in calls:
         counted, images = _counted_shots(seen), len(seen.maps)
@@ -298,7 +295,6 @@ def _one_shot(
     machine: Machine, budget: float, qubits: int, **gates: int
 ) -> tuple[int, int, float, float]:
     """The physical qubits, the code distance, a rotation's error, and the seconds."""
-    require_qdk()
     from qdk import estimator, qre
     from qdk.qre import instruction_ids, models, property_keys
     from qdk.qre.application import QSharpApplication

@@ -13,10 +13,6 @@ from qcnn_pl.core.errors import InputError
 
 #: A function of whatever a model returns, such as a loss.
 OfOutput = Callable[[Any], Tensor]
-_ADVICE = (
-    "Give scores=, a function from the model's output to one tensor with the classes on its last "
-    "axis, such as lambda output: output.movedim(1, -1)."
-)
 
 
 class Head(NamedTuple):
@@ -80,25 +76,22 @@ def heads_of(exact: nn.Module, batch: Inputs, scores: OfOutput | None = None) ->
     if not heads:
         shapes = ", ".join(str(tuple(tensor.shape)) for tensor in tensors_in(output).values())
         raise InputError(
-            f"It is unclear where the classes are in an output shaped {shapes}. {_ADVICE}"
+            f"It is unclear where the classes are in an output shaped {shapes}. Give scores=, a "
+            "function that returns them on its last axis, as lambda output: output.movedim(1, -1)."
         )
     return heads
 
 
-def loss_for(targets: Tensor | None) -> OfOutput:
+def default_loss(output: object, targets: Tensor | None = None) -> Tensor:
     """A loss on the first output that fits the targets, or else the sum of all outputs' squares."""
-
-    def loss(output: object) -> Tensor:
-        outputs = [t for t in tensors_in(output).values() if t.requires_grad]
-        if targets is None:
-            squares = (t[t.isfinite()].square().sum() for t in outputs)
-            return sum(squares, torch.zeros((), requires_grad=True))
-        for scores in outputs:
-            if (found := _loss(scores, targets)) is not None:
-                return found
-        raise InputError("No output fits the targets. Give loss=, a function of the output.")
-
-    return loss
+    outputs = [t for t in tensors_in(output).values() if t.requires_grad]
+    if targets is None:
+        squares = (t[t.isfinite()].square().sum() for t in outputs)
+        return sum(squares, torch.zeros((), requires_grad=True))
+    for scores in outputs:
+        if (found := _loss(scores, targets)) is not None:
+            return found
+    raise InputError("No output fits the targets. Give loss=, a function of the output.")
 
 
 def _loss(scores: Tensor, targets: Tensor) -> Tensor | None:

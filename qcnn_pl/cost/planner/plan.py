@@ -24,7 +24,7 @@ from qcnn_pl.core.errors import InputError, check_whole
 from qcnn_pl.core.ledger import untracked
 from qcnn_pl.core.tables import Tabular, number
 from qcnn_pl.cost.counts import Observation, backward_cost, by_layer, observe, worst_forward_cost
-from qcnn_pl.cost.scores import OfOutput, heads_of, loss_for, margins
+from qcnn_pl.cost.scores import OfOutput, default_loss, heads_of, margins
 from qcnn_pl.nn.layer import QuantumLayer
 from qcnn_pl.subroutines.methods import Methods
 
@@ -264,15 +264,25 @@ class _Search:
             _check_plannable(name or "The layer", layer)
             layer.requires_grad_()  # A gradient must reach even frozen layers.
         exact = exact_copy(self._emulated)
-        first, self._parts, self._inputs = _split(batch, exact)
-        calls = by_layer(observe(self._emulated, first, loss_for(None)))
+        if (axis := batch.axis(exact)) is None:
+            batch.outputs(exact)  # A model that fails on the batch must say so first.
+            warnings.warn(
+                "The model's outputs change when the batch is split, so the plan takes the whole "
+                "batch as one input.",
+                stacklevel=3,
+            )
+        self._inputs = batch.size(axis)
+        starts = range(0, self._inputs, _INPUTS_AT_ONCE)
+        self._parts = [batch.part(start, start + _INPUTS_AT_ONCE, axis) for start in starts]
+
+        calls = by_layer(observe(self._emulated, batch.part(0, 1, axis), default_loss))
         self._demands = {path: _Demand(own) for path, own in calls.items()}
         if not calls:
             raise InputError("The model ran no quantum layer. Convert it first, with qc.convert.")
         self._heads = heads_of(exact_copy(exact), self._parts[0], scores)
         self._exact_logits = self._logits(exact)
-        for index, part in enumerate(self._parts):
-            self._add_errors(part, min(_INPUTS_AT_ONCE, self._inputs - index * _INPUTS_AT_ONCE))
+        for part in self._parts:
+            self._add_errors(part, part.size(axis))
 
     def _add_errors(self, part: Inputs, inputs: int) -> None:
         def all_margins(output: object) -> Tensor:
@@ -372,21 +382,6 @@ class _Search:
         guessing = 1 / max(logits.shape[1] for logits in self._exact_logits)
         is_workable, labels = agreement >= (1 + guessing) / 2, tuple(map(str, self._heads))
         return Plan(layers, agreement, self._inputs, is_workable, labels, backward)
-
-
-def _split(batch: Inputs, exact: nn.Module) -> tuple[Inputs, list[Inputs], int]:
-    """The first input alone, all of them a few at a time, and their number."""
-    if (axis := batch.axis(exact)) is None:
-        batch.outputs(exact)  # A model that fails on the batch must say so first.
-        warnings.warn(
-            "The model's outputs change when the batch is split, so the plan takes the whole "
-            "batch as one input.",
-            stacklevel=4,
-        )
-        return batch, [batch], 1
-    starts = range(0, batch.size(axis), _INPUTS_AT_ONCE)
-    parts = [batch.part(start, start + _INPUTS_AT_ONCE, axis) for start in starts]
-    return batch.part(0, 1, axis), parts, batch.size(axis)
 
 
 def _check_plannable(name: str, layer: QuantumLayer) -> None:
