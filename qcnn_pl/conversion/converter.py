@@ -8,7 +8,7 @@ from typing import Any
 from torch import nn
 
 from qcnn_pl.conversion.copies import copy_of
-from qcnn_pl.conversion.replacement import avoid_fused_kernels, make_quantum
+from qcnn_pl.conversion.replacement import make_quantum
 from qcnn_pl.conversion.report import Comparison, SampleData, make_report
 from qcnn_pl.conversion.selection import EXCLUDED, Fate, Flow, is_candidate, select
 from qcnn_pl.core.errors import InputError, suggest
@@ -79,17 +79,16 @@ def convert(
         dense=dense,
     )
     chosen = {n: _replaced(converted, n, fate) for n, fate in fates.items() if fate.is_chosen}
-    avoid_fused_kernels(converted)
     wanted = _options_by_layer(chosen, fates, options, per_layer)
 
     peaks = sample.largest_activations(converted) if sample else None
     for name, layer in chosen.items():
-        if pattern := fates[name].pattern:
-            wanted[name]["cap"] = _cap(name, pattern.bound, wanted[name], peaks)
+        if fates[name].kind == "paper":
+            wanted[name]["cap"] = _cap(name, fates[name].bound, wanted[name], peaks)
         layer.configure(**wanted[name])
 
     comparison = sample.settle_precision(converted) if sample else None
-    report = make_report(converted, fates, usage, peaks or {}, comparison)
+    report = make_report(converted, fates, usage, comparison)
     left = {name: fate.reason for name, fate in fates.items() if fate.kind == "left"}
     vars(converted).update(left_classical=left, conversion_report=report)
     unchecked = [
@@ -103,10 +102,9 @@ def convert(
 
 def _replaced(model: nn.Module, name: str, fate: Fate) -> QuantumLayer:
     """Make a chosen layer quantum. A new one has no cap yet."""
-    layer = model.get_submodule(name)
-    if pattern := fate.pattern:
-        return make_quantum(model, layer, pattern.norm, pattern.activation).configure(cap=None)
-    quantum = make_quantum(model, layer)
+    quantum = make_quantum(model, model.get_submodule(name), fate.norm, fate.activation)
+    if fate.kind == "paper":
+        return quantum.configure(cap=None)
     return quantum.configure(signed=True) if fate.kind == "signed" else quantum
 
 

@@ -11,7 +11,6 @@ converted model has the original's parameters and ``state_dict``.
 import copy
 import inspect
 import math
-import re
 from typing import Any, cast
 
 import torch
@@ -21,26 +20,15 @@ from torch.nn.utils import parametrize
 from qcnn_pl.compat import models as stored
 from qcnn_pl.conversion.copies import copy_of, quantum_layers
 from qcnn_pl.core.errors import InputError
+from qcnn_pl.nn import conv
 from qcnn_pl.nn.classical import CAPPED_TYPES, Capped, CappedLayer
-from qcnn_pl.nn.conv import (
-    QuantumConv1d,
-    QuantumConv2d,
-    QuantumConv3d,
-    QuantumConvTranspose1d,
-    QuantumConvTranspose2d,
-    QuantumConvTranspose3d,
-)
 from qcnn_pl.nn.layer import QuantumLayer
 from qcnn_pl.nn.linear import QuantumLinear
 
 _QUANTUM_TYPES = (
-    *(QuantumLinear, QuantumConv1d, QuantumConv2d, QuantumConv3d),
-    *(QuantumConvTranspose1d, QuantumConvTranspose2d, QuantumConvTranspose3d),
+    *(QuantumLinear, conv.QuantumConv1d, conv.QuantumConv2d, conv.QuantumConv3d),
+    *(conv.QuantumConvTranspose1d, conv.QuantumConvTranspose2d, conv.QuantumConvTranspose3d),
 )
-PLAIN_TYPES = tuple(kind.classical_type for kind in _QUANTUM_TYPES)
-#: Every module that convolves or is dense, whether or not it can be converted.
-LAYER_TYPES = (nn.modules.conv._ConvNd, nn.Linear)
-_LAYER_FUNCTION = re.compile(r"conv(_transpose)?[123]d|_?convolution|linear")
 #: The attributes in which every module keeps its parameters, hooks and mode.
 _BOOKKEEPING = frozenset(vars(nn.Module()))
 _STATISTICS = ("weight", "bias", "running_mean", "running_var")
@@ -53,17 +41,6 @@ _before_loading, _after_saving = stored.complete_state, stored.keep_state
 def quantum_type(layer: nn.Module) -> type[QuantumLayer]:
     """The quantum layer that has the same arguments as this one."""
     return next(kind for kind in _QUANTUM_TYPES if isinstance(layer, kind.classical_type))
-
-
-def layer_function(function: object) -> str | None:
-    """The name of a function that does a layer's work, such as ``conv2d``; else ``None``."""
-    name = getattr(function, "__name__", "").partition(".")[0]
-    return name if _LAYER_FUNCTION.fullmatch(name) else None
-
-
-def own_attributes(module: nn.Module) -> dict[str, object]:
-    """The attributes that torch does not keep track of."""
-    return {name: value for name, value in vars(module).items() if name not in _BOOKKEEPING}
 
 
 def make_quantum(
@@ -88,6 +65,7 @@ def make_quantum(
     if activation is not None:
         quantum.configure(activation=Capped(copy.deepcopy(activation)).train(activation.training))
         Absorbed(quantum).replace(activation)
+    _avoid_fused_kernels(model)
     return quantum
 
 
@@ -123,7 +101,7 @@ def to_classical(model: nn.Module) -> nn.Module:
     return model
 
 
-def avoid_fused_kernels(model: nn.Module) -> None:
+def _avoid_fused_kernels(model: nn.Module) -> None:
     """Make torch's transformer call its dense layers. In eval mode it would read their weights."""
     for module in model.modules():
         if isinstance(module, nn.TransformerEncoder) and quantum_layers(module):
@@ -139,7 +117,7 @@ def _recast(layer: nn.Module, kind: type[nn.Module]) -> None:
     # On the meta device, the weights that are not needed cost no memory or randomness.
     pattern = kind(**arguments, bias=layer.bias is not None, device="meta")
     layer.__class__ = kind
-    vars(layer).update(own_attributes(pattern))
+    vars(layer).update({k: v for k, v in vars(pattern).items() if k not in _BOOKKEEPING})
 
 
 class Absorbed(nn.Identity):
@@ -182,12 +160,6 @@ class FoldedNorm(Absorbed):
             stored.attach_norm(self)
 
 
-def is_norm(module: nn.Module | None) -> bool:
-    """Whether a module looks like a batch normalisation, of torch's or of another library."""
-    looks_like = hasattr(module, "running_mean") and hasattr(module, "running_var")
-    return looks_like and not isinstance(module, FoldedNorm)
-
-
 class NoPattern(Exception):
     """Says why the paper's layer cannot stand in for a layer and what follows it."""
 
@@ -201,7 +173,7 @@ def built_in_relu(norm: nn.Module, layer: nn.Module) -> float | None:
         NoPattern: It does something else, and cannot be folded.
     """
     name = type(norm).__name__
-    if norm.running_mean is None:
+    if getattr(norm, "running_mean", None) is None:
         raise NoPattern(f"its {name} keeps no statistics to fold in")
     unfoldable = NoPattern(f"its {name} does more than normalise and apply a ReLU")
     has_other_parts = any(type(m) not in (nn.Identity, nn.ReLU, nn.ReLU6) for m in norm.children())

@@ -113,18 +113,12 @@ class ConversionReport(Tabular):
 
 
 def make_report(
-    model: nn.Module,
-    fates: Mapping[str, Fate],
-    usage: Usage | None,
-    peaks: Mapping[str, float],
-    comparison: Comparison | None,
+    model: nn.Module, fates: Mapping[str, Fate], usage: Usage | None, comparison: Comparison | None
 ) -> ConversionReport:
-    """Describe a converted model. ``peaks`` has the chosen layers that ran on the data."""
+    """Describe a converted model."""
     modules, outcomes = dict(model.named_modules()), []
     for name, fate in fates.items():
         result, note = _result(modules.get(name), fate)
-        if usage and fate.is_chosen and name not in peaks:
-            note = "it did not run on the data"
         share = usage.share_of(name) if usage and name in modules else None
         outcomes.append(Outcome(name, result, note, share))
     quantum_share = sum(row.share or 0.0 for row in outcomes if row.result in _CONVERTED)

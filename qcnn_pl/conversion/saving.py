@@ -9,20 +9,13 @@ from typing import Any
 from torch import Tensor, fx, nn
 
 from qcnn_pl import estimators
+from qcnn_pl.conversion import replacement
 from qcnn_pl.conversion.copies import copy_of, quantum_layers
-from qcnn_pl.conversion.replacement import (
-    PLAIN_TYPES,
-    Absorbed,
-    FoldedNorm,
-    avoid_fused_kernels,
-    is_norm,
-    make_classical,
-    make_quantum,
-)
+from qcnn_pl.conversion.replacement import Absorbed, FoldedNorm, NoPattern
 from qcnn_pl.core.errors import InputError
 from qcnn_pl.formats.storage import read_tensors, write_tensors
 from qcnn_pl.formats.textfiles import check_format, user_path
-from qcnn_pl.nn.classical import Capped, CappedLayer
+from qcnn_pl.nn.classical import CAPPED_TYPES, Capped, CappedLayer
 from qcnn_pl.nn.layer import LAYER_OPTIONS, QuantumLayer
 from qcnn_pl.subroutines.settings import check_names, choose
 
@@ -33,6 +26,7 @@ Record = dict[str, Any]
 Architecture = dict[str, dict[str, str]]
 #: Arguments that do not change a trained model's outputs.
 _HARMLESS = ("inplace", "momentum", "bias", "device", "dtype", "name")
+_ADVICE = "Give the saved architecture."
 
 
 def save_converted(model: nn.Module, path: str | PathLike[str]) -> None:
@@ -89,13 +83,14 @@ def load_converted(
     check_format(saved, CONVERTED_FORMAT, file)
     for name, layer in quantum_layers(restored).items():
         if name not in saved["layers"]:
-            make_classical(layer, layer.classical_type)
+            replacement.make_classical(layer, layer.classical_type)
     for name, record in saved["layers"].items():
         try:
             _restore_layer(restored, name, record, options)
+        except NoPattern as why:
+            raise InputError(f"{file}, layer {name!r}: {why}. {_ADVICE}") from None
         except InputError as error:
             raise InputError(f"{file}, layer {name!r}: {error}") from None
-    avoid_fused_kernels(restored)
     _check_absorbed(restored, saved["layers"], file)
     _load_weights(restored, tensors, file)
     is_checked = strict and "architecture" in saved
@@ -129,10 +124,7 @@ def _load_weights(model: nn.Module, tensors: dict[str, Tensor], file: Path) -> N
         first = first_names.setdefault(id(parameter), name)
         are_stored = first != name and {first, name} <= tensors.keys()
         if are_stored and not tensors[first].equal(tensors[name]):
-            raise InputError(
-                f"The model ties {name} to {first}, but they differ in {file}. Give the saved "
-                "architecture."
-            )
+            raise InputError(f"The model ties {name} to {first}, but {file} does not. {_ADVICE}")
 
 
 def _record_of(layer: QuantumLayer, model: nn.Module) -> Record:
@@ -171,7 +163,7 @@ def _objects_of(layer: QuantumLayer) -> dict[str, str]:
 def _restore_layer(model: nn.Module, name: str, record: Record, given: Record) -> None:
     modules = dict(model.named_modules())
     for path in {name, record["norm"], record["activation"]} - {None, *modules}:
-        raise InputError(f"the model has no {path}. Give the saved architecture.")
+        raise NoPattern(f"the model has no {path}")
     layer = modules[name]
     present = _objects_of(layer) if isinstance(layer, QuantumLayer) else {}
     for option, description in record["objects"].items():
@@ -180,16 +172,12 @@ def _restore_layer(model: nn.Module, name: str, record: Record, given: Record) -
                 f"its {option} was an object ({description}), which a file cannot hold. "
                 f"Give {option}=."
             )
-    if not isinstance(layer, QuantumLayer | CappedLayer) and type(layer) not in PLAIN_TYPES:
-        raise InputError(
-            f"the model has a {type(layer).__name__} there. Give the saved architecture."
-        )
+    if not isinstance(layer, QuantumLayer | CappedLayer) and type(layer) not in CAPPED_TYPES:
+        raise NoPattern(f"the model has a {type(layer).__name__} there")
 
     unabsorbed = {path: m for path, m in modules.items() if not isinstance(m, Absorbed)}
     norm, activation = unabsorbed.get(record["norm"]), unabsorbed.get(record["activation"])
-    if norm is not None and not is_norm(norm):
-        raise InputError(f"{record['norm']} is no normalisation. Give the saved architecture.")
-    quantum = make_quantum(model, layer, norm, activation)
+    quantum = replacement.make_quantum(model, layer, norm, activation)
     objects = {*record["objects"], *(["activation"] if record["activation"] else [])}
     options = {k: v for k, v in quantum.settings.given.items() if k in objects}
     options |= record["options"]

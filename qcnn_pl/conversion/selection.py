@@ -18,20 +18,11 @@ from torch.nn.utils.parametrize import is_parametrized
 from torch.utils._pytree import keystr, tree_flatten_with_path
 
 from qcnn_pl.conversion.copies import copy_of
-from qcnn_pl.conversion.replacement import (
-    LAYER_TYPES,
-    PLAIN_TYPES,
-    Absorbed,
-    NoPattern,
-    built_in_relu,
-    is_norm,
-    layer_function,
-    own_attributes,
-)
-from qcnn_pl.conversion.watching import Usage
+from qcnn_pl.conversion.replacement import Absorbed, FoldedNorm, NoPattern, built_in_relu
+from qcnn_pl.conversion.watching import LAYER_TYPES, Usage, layer_function
 from qcnn_pl.core.errors import InputError, suggest
 from qcnn_pl.core.ledger import is_variational
-from qcnn_pl.nn.classical import CappedLayer
+from qcnn_pl.nn.classical import CAPPED_TYPES, CappedLayer
 from qcnn_pl.nn.layer import QuantumLayer
 from qcnn_pl.subroutines.settings import OPTION_NAMES
 
@@ -47,7 +38,6 @@ _CLIPS = {
 }
 #: Other activations that are never negative, with their upper bounds.
 _BOUNDS: dict[type, float] = {nn.Sigmoid: 1.0, nn.Hardsigmoid: 1.0, nn.Softplus: math.inf}
-_SMOOTH_FUNCTIONS = (torch.sigmoid, functional.sigmoid, functional.softplus, "sigmoid")
 #: A ReLU gives the same result before these as after them.
 _COMMUTING = (
     *(nn.Identity, nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d),
@@ -55,6 +45,12 @@ _COMMUTING = (
     *(functional.dropout, functional.dropout1d, functional.dropout2d, functional.dropout3d),
     *(functional.max_pool1d, functional.max_pool2d, functional.max_pool3d),
 )
+
+
+def _is_norm(module: nn.Module | None) -> bool:
+    """Whether a module looks like a batch normalisation, of torch's or of another library."""
+    looks_like = hasattr(module, "running_mean") and hasattr(module, "running_var")
+    return looks_like and not isinstance(module, FoldedNorm)
 
 
 def _has_hooks(module: nn.Module) -> bool:
@@ -70,7 +66,7 @@ class _Tracer(fx.Tracer):
     def is_leaf_module(self, m: nn.Module, module_qualified_name: str) -> bool:
         return (
             isinstance(m, (*LAYER_TYPES, Absorbed, jit.ScriptModule))
-            or is_norm(m)
+            or _is_norm(m)
             # A hook must neither be called with a proxy, nor be passed a value that has changed.
             or _has_hooks(m)
             or super().is_leaf_module(m, module_qualified_name)
@@ -142,7 +138,7 @@ def _may_run_layers(module: nn.Module) -> bool:
         return True
     # A module of the user's own may call a convolution as a function.
     is_torchs = type(module).__module__.startswith("torch.nn") and not list(module.children())
-    return not (is_torchs or is_norm(module) or isinstance(module, (*LAYER_TYPES, Absorbed)))
+    return not (is_torchs or _is_norm(module) or isinstance(module, (*LAYER_TYPES, Absorbed)))
 
 
 def _ways_to_call(module: nn.Module) -> list[dict[str, object]]:
@@ -155,20 +151,34 @@ def _ways_to_call(module: nn.Module) -> list[dict[str, object]]:
     return [{}, defaults] if defaults else [{}]
 
 
-class Pattern(NamedTuple):
-    """What follows a layer.
+class Fate(NamedTuple):
+    """What becomes of one module.
 
-    A ReLU stays where it is, since it does nothing to a quantum layer's output. Any other
-    ``activation`` moves into the layer.
+    Attributes:
+        kind: It becomes the ``"paper"``'s layer or a ``"signed"`` one. It is or was quantum, and
+            is only ``"configured"``. It is ``"left"`` classical although it was asked for. Or it
+            stays as it is, ``"unasked"``.
+        norm: The normalisation that is folded into the paper's layer.
+        activation: The module that moves into it. A ReLU stays where it is, since it does nothing
+            to a quantum layer's output.
+        bound: The most that its activation gives.
+        could_be_signed: Whether it is left only for want of ``signed=True``.
     """
 
-    norm: nn.Module | None
-    activation: nn.Module | None
-    bound: float
+    kind: Literal["paper", "signed", "configured", "left", "unasked"]
+    reason: str = ""
+    norm: nn.Module | None = None
+    activation: nn.Module | None = None
+    bound: float = math.inf
+    could_be_signed: bool = False
+
+    @property
+    def is_chosen(self) -> bool:
+        return self.kind not in ("left", "unasked")
 
 
-def _pattern_of(layer: nn.Module, flow: Flow) -> Pattern:
-    """What follows this layer at every one of its calls."""
+def _pattern_of(layer: nn.Module, flow: Flow) -> Fate:
+    """The paper's layer, with what follows this one at every one of its calls."""
     if not flow.calls[layer]:
         raise NoPattern("no forward pass that can be traced calls it")
     patterns = {_pattern_after(node) for node in flow.calls[layer]}
@@ -187,18 +197,18 @@ def _refuse_hooks(module: nn.Module) -> None:
         raise NoPattern(f"hooks on its {type(module).__name__} would be lost")
 
 
-def _pattern_after(node: fx.Node) -> Pattern:
+def _pattern_after(node: fx.Node) -> Fate:
     layer, norm = node.meta["module"], None
     # A dense layer's features lie on the last axis, which a normalisation's channels may not.
     module = _sole_module_after(node)
-    if module is not None and is_norm(module) and not isinstance(layer, nn.Linear):
+    if module is not None and _is_norm(module) and not isinstance(layer, nn.Linear):
         norm, (node,) = module, _users(node)
         _refuse_hooks(norm)
         if (bound := built_in_relu(norm, layer)) is not None:
-            return Pattern(norm, None, bound)
+            return Fate("paper", norm=norm, bound=bound)
     if type(module := _sole_module_after(node)) in _BOUNDS:
-        return Pattern(norm, module, _BOUNDS[type(module)])
-    return Pattern(norm, None, _relu_bound(node))
+        return Fate("paper", norm=norm, activation=module, bound=_BOUNDS[type(module)])
+    return Fate("paper", norm=norm, bound=_relu_bound(node))
 
 
 def _relu_bound(node: fx.Node) -> float:
@@ -244,9 +254,7 @@ def _reason(user: fx.Node, kind: object) -> str:
         return "no activation follows it"
     if name in ("add", "iadd", "add_"):
         return "it feeds a sum, such as a residual one, before any activation"
-    if kind in _SMOOTH_FUNCTIONS:
-        return f"it feeds {name}, which can move into the layer only as a module of its own"
-    return f"it feeds {name}, not a non-negative activation"
+    return f"it feeds {name}, not a ReLU"
 
 
 def _users(node: fx.Node) -> list[fx.Node]:
@@ -264,27 +272,6 @@ def _sole_module_after(node: fx.Node) -> nn.Module | None:
     users = _users(node)
     module = users[0].meta.get("module") if len(users) == 1 else None
     return None if module is None or _has_own_forward(module) else module
-
-
-class Fate(NamedTuple):
-    """What becomes of one module.
-
-    Attributes:
-        kind: It becomes the ``"paper"``'s layer or a ``"signed"`` one. It is or was quantum, and
-            is only ``"configured"``. It is ``"left"`` classical although it was asked for. Or it
-            stays as it is, ``"unasked"``.
-        pattern: What follows the paper's layer.
-        could_be_signed: Whether it is left only for want of ``signed=True``.
-    """
-
-    kind: Literal["paper", "signed", "configured", "left", "unasked"]
-    reason: str = ""
-    pattern: Pattern | None = None
-    could_be_signed: bool = False
-
-    @property
-    def is_chosen(self) -> bool:
-        return self.kind not in ("left", "unasked")
 
 
 def select(
@@ -314,15 +301,13 @@ def select(
         if name in always_signed:
             return Fate("signed", "it was asked for")
         try:
-            return Fate("paper", pattern=_pattern_of(layer, flow))
+            return _pattern_of(layer, flow)
         except NoPattern as why:
             return Fate("signed" if signed else "left", str(why), could_be_signed=not signed)
 
     fates = {n: fate_of(n, m) for n, m in model.named_modules() if isinstance(m, LAYER_TYPES)}
-    for owner, name, reason in _out_of_reach(model, flow, usage, dense):
-        fates[name] = Fate("left", EXCLUDED if owner in excluded else reason)
-    for owner, name, reason in _other_weights(model):
-        fate = Fate("left" if dense and reason != VARIATIONAL else "unasked", reason)
+    others = *_out_of_reach(model, flow, usage, dense), *_other_weights(model, dense)
+    for owner, name, fate in others:
         fates.setdefault(name, fate._replace(reason=EXCLUDED) if owner in excluded else fate)
     return fates
 
@@ -361,7 +346,7 @@ def _obstacle(layer: nn.Module) -> str | None:
     """Why not even a signed layer can stand in."""
     if isinstance(layer, LazyModuleMixin):
         return "it is lazy, and has no weights until the model has run once"
-    if type(layer) not in PLAIN_TYPES:
+    if type(layer) not in CAPPED_TYPES:
         return f"it is a {type(layer).__name__}, not one of torch's plain layers"
     if _has_own_forward(layer) or "_conv_forward" in vars(layer):
         return "its forward pass was replaced, and the replacement would be lost"
@@ -373,10 +358,13 @@ def _obstacle(layer: nn.Module) -> str | None:
     return None
 
 
-def _other_weights(model: nn.Module) -> Iterator[tuple[nn.Module, str, str]]:
-    """Weight matrices outside convolutions and dense layers: their module, a name and a reason."""
+def _other_weights(model: nn.Module, dense: bool) -> Iterator[tuple[nn.Module, str, Fate]]:
+    """Weight matrices outside convolutions and dense layers: their module, a name and its fate."""
     inside: set[nn.Module] = set()
     for path, module in model.named_modules():
+        if module not in inside and isinstance(module, jit.ScriptModule):
+            reason = "it is TorchScript. Convert the model from which it was compiled"
+            yield module, path, Fate("left", reason)
         if module in inside or isinstance(module, (*LAYER_TYPES, jit.ScriptModule)):
             inside.update(module.modules())
             continue
@@ -384,39 +372,32 @@ def _other_weights(model: nn.Module) -> Iterator[tuple[nn.Module, str, str]]:
         for name, buffer in module.named_buffers(recurse=False):
             if "weight" in name or (buffer.is_floating_point() and "mask" not in name):
                 tensors[name] = buffer
-        matrices = [name for name, tensor in tensors.items() if tensor.ndim > 1]
+        matrices = ", ".join(name for name, tensor in tensors.items() if tensor.ndim > 1)
         # A quantised layer packs its weight, and a parametrised one computes it.
         if inspect.ismethod(getattr(module, "weight", None)) or is_parametrized(module):
-            matrices = matrices or ["weight"]
+            matrices = matrices or "weight"
             inside.update(module.modules())
-        reason = f"there is no quantum {type(module).__name__} to take its {', '.join(matrices)}"
         if is_variational(module):
-            yield module, path, VARIATIONAL
+            yield module, path, Fate("unasked", VARIATIONAL)
         elif matrices:
-            yield module, path or ", ".join(matrices), reason
+            reason = f"there is no quantum {type(module).__name__} to take its {matrices}"
+            yield module, path or matrices, Fate("left" if dense else "unasked", reason)
 
 
 def _out_of_reach(
     model: nn.Module, flow: Flow, usage: Usage | None, dense: bool
-) -> Iterator[tuple[nn.Module, str, str]]:
-    """Work that no registered layer does: the module that holds it, a name, and the reason."""
+) -> Iterator[tuple[nn.Module, str, Fate]]:
+    """Work that no registered layer does: the module that holds it, a name, and its fate."""
     names = {module: name for name, module in model.named_modules()}
-    scripts = [module for module in names if isinstance(module, jit.ScriptModule)]
-    inner = {child for script in scripts for child in script.children()}
-    for script in scripts:
-        if script not in inner:
-            reason = "it is TorchScript. Convert the model from which it was compiled"
-            yield script, names[script], reason
-
     functions = {(names[module], function) for module, function in flow.functions}
     for path, function in sorted(functions | (usage.functions if usage else set())):
         if dense or function != "linear":
-            reason = "it is a function, and only a module can be replaced"
-            yield model.get_submodule(path), f"{path}.{function}()".lstrip("."), reason
+            fate = Fate("left", "it is a function, and only a module can be replaced")
+            yield model.get_submodule(path), f"{path}.{function}()".lstrip("."), fate
 
     for module, path in names.items():
-        for attribute, value in own_attributes(module).items():
+        for attribute, value in vars(module).items():
             for place, held in tree_flatten_with_path(value)[0]:
                 if is_candidate(held, dense) and held not in names:
-                    reason = "it is not registered. Keep it in an nn.ModuleList"
-                    yield module, f"{path}.{attribute}{keystr(place)}".lstrip("."), reason
+                    fate = Fate("left", "it is not registered. Keep it in an nn.ModuleList")
+                    yield module, f"{path}.{attribute}{keystr(place)}".lstrip("."), fate

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -17,11 +18,13 @@ from torch.utils._pytree import tree_leaves
 from torch.utils.flop_counter import FlopCounterMode
 
 from qcnn_pl.conversion.copies import exact_copy
-from qcnn_pl.conversion.replacement import LAYER_TYPES, layer_function
 from qcnn_pl.core.draws import seeded
 from qcnn_pl.core.errors import InputError, QcnnError
 from qcnn_pl.nn.layer import QuantumLayer
 
+#: Every module that convolves or is dense, whether or not it can be converted.
+LAYER_TYPES = (nn.modules.conv._ConvNd, nn.Linear)
+_LAYER_FUNCTION = re.compile(r"conv(_transpose)?[123]d|_?convolution|linear")
 _PROBED_INPUTS = 4
 
 
@@ -223,6 +226,12 @@ def watching(
                 layer.register_forward_hook(partial(hook, name), with_kwargs=True, prepend=True)
             )
         yield
+
+
+def layer_function(function: object) -> str | None:
+    """The name of a function that does a layer's work, such as ``conv2d``; else ``None``."""
+    name = getattr(function, "__name__", "").partition(".")[0]
+    return name if _LAYER_FUNCTION.fullmatch(name) else None
 
 
 def _lstm_flops(steps: Size, inward: Size, recurrent: Size, *_: object, **__: object) -> int:

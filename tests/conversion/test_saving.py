@@ -105,6 +105,15 @@ def test_files_that_do_not_fit_are_named():
         qc.load_converted(network(), FILE)
 
 
+@pytest.mark.parametrize("other", [nn.Tanh(), nn.BatchNorm2d(2, track_running_stats=False)])
+def test_a_module_that_cannot_be_folded_in_is_named(other):
+    qc.save_converted(converted(), FILE)
+    model = network()
+    model[1] = other
+    with pytest.raises(qc.InputError, match=r"keeps no statistics.*Give the saved architecture"):
+        qc.load_converted(model, FILE)
+
+
 class Block(nn.Module):
     def __init__(self, activation=torch.relu, stride=1, gain=1.0, traceable=True):
         super().__init__()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from qcnn_pl.backends.call import Backend
-from qcnn_pl.conversion.replacement import LAYER_TYPES
+from qcnn_pl.conversion.watching import LAYER_TYPES
 from qcnn_pl.core.draws import seeded
 from qcnn_pl.core.errors import InputError
 from qcnn_pl.core.geometry import Geometry, size_text
