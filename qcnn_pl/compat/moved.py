@@ -17,7 +17,6 @@ MODULES = {
     "qcnn_pl.backends.packing": "qcnn_pl.compat.processors",
     "qcnn_pl.backends.processor.backend": "qcnn_pl.compat.processors",
     "qcnn_pl.backends.processor.calibration": "qcnn_pl.backends.mitigation",
-    "qcnn_pl.backends.billing": "qcnn_pl.backends.profile",
     "qcnn_pl.backends.tariff": "qcnn_pl.backends.profile",
     "qcnn_pl.conversion.calibration": "qcnn_pl.conversion.report",
     "qcnn_pl.backends.device.workers": "qcnn_pl.core.workers",

@@ -75,12 +75,8 @@ class Table(BaseModel):
     @classmethod
     def _refuse_unknown_keys(cls, table: object) -> object:
         if isinstance(table, Mapping) and (unknown := table.keys() - cls.model_fields.keys()):
-            raise ValueError(
-                " ".join(
-                    f"unknown key {key!r}. {suggest(key, cls.model_fields)}"
-                    for key in sorted(unknown)
-                )
-            )
+            said = [f"unknown key {key!r}. {suggest(key, cls.model_fields)}" for key in unknown]
+            raise ValueError(" ".join(sorted(said)))
         return table
 
     @classmethod

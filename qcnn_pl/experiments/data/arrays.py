@@ -5,10 +5,8 @@ import re
 import struct
 import tarfile
 import zipfile
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+from collections.abc import Iterable, Mapping
 from pathlib import Path, PurePosixPath
-from typing import IO
 
 import numpy as np
 from numpy.lib import format as npy
@@ -36,22 +34,16 @@ CIFAR_NAME = re.compile(r"(data_batch_\d+|test_batch)\.bin")
 _CIFAR_CLASSES = "batches.meta.txt"
 #: One byte for the class, then the red, the green and the blue plane.
 _CIFAR_RECORD = 1 + 3 * 32 * 32
-Opener = Callable[[str], AbstractContextManager[IO[bytes]]]
 
 
 def read_npz(path: Path) -> list[Part]:
     with unpacked(path) as file, zipfile.ZipFile(file) as archive:
-        return _read_by_name(archive.namelist(), archive.open, path)
+        return read_npy({name: zipfile.Path(archive, name) for name in archive.namelist()}, path)
 
 
-def read_npy_files(paths: list[Path]) -> list[Part]:
-    """Files of one folder that are named as an archive's arrays are."""
-    folder = paths[0].parent
-    return _read_by_name([path.name for path in paths], lambda n: unpacked(folder / n), folder)
-
-
-def _read_by_name(names: list[str], opener: Opener, source: Path) -> list[Part]:
-    """The parts, training first."""
+def read_npy(files: Mapping[str, Path | zipfile.Path], source: Path) -> list[Part]:
+    """The parts that the named arrays of an archive or a folder make, training first."""
+    names = list(files)
     pairs: dict[Role | None, tuple[str, str | None]] = {}
     for role in (*ROLE_WORDS, None):
         if values := _find(names, _VALUE_NAMES, role):
@@ -65,7 +57,7 @@ def _read_by_name(names: list[str], opener: Opener, source: Path) -> list[Part]:
     parts, unused = [], set(names)
     for role, pair in (pairs or {None: (names[0], None)}).items():
         place = f"{source} ({pair[0].removesuffix('.npy')})"
-        part = _paired(place, role, *(_read_npy(opener(name), place) for name in pair if name))
+        part = _paired(place, role, *(_read_array(files[name], place) for name in pair if name))
         part.files = [source / name for name in pair if name] if source.is_dir() else [source]
         part.how_to_label = "Save them as an array called y, in one .npz file or folder with x."
         parts.append(part)
@@ -85,8 +77,8 @@ def _find(names: list[str], words: Iterable[str], role: Role | None) -> str | No
     return None
 
 
-def _read_npy(opened: AbstractContextManager[IO[bytes]], place: str) -> np.ndarray:
-    with opened as file:
+def _read_array(path: Path | zipfile.Path, place: str) -> np.ndarray:
+    with unpacked(path) as file:
         is_first_version = npy.read_magic(file) == (1, 0)
         read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
         shape, _, dtype = read_header(file)

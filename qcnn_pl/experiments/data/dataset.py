@@ -3,11 +3,11 @@
 import hashlib
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike, fspath
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -173,80 +173,39 @@ def new_dataset(
     if "train" not in parts:
         raise InputError(f"{'data=' if own else keys.source} has no train part. Add one.")
     preparation = _for_labels(parts, keys, task, model if own else None, has_loss)
-    splits = split(parts, keys, preparation, keys.shape)
-    _refuse_copies({role: splits[role].part for role in parts})
+    if not own:
+        parts = laid_out_alike(parts, keys.shape, keys.channels)
+    chosen = _split(parts, keys, preparation)["train"]
+    _refuse_copies(parts)
     if own and model is not None and not given & _PREPARING_KEYS:
-        return assemble(splits, keys, preparation, as_given=True)
-    training, _, chosen = splits["train"]
-    probe = laid_out(training.probe(chosen), keys.shape, keys.channels)
-    dataset = assemble(splits, keys, preparation.fitted_to(probe, keys))
+        return assemble(parts, keys, preparation, as_given=True)
+    probe = laid_out(parts["train"].probe(chosen), keys.shape, keys.channels)
+    dataset = assemble(parts, keys, preparation.fitted_to(probe, keys))
     return replace(dataset, notes=tuple(dict.fromkeys([*probe.notes, *dataset.notes])))
 
 
-class Split(NamedTuple):
-    """Some samples of a part."""
-
-    part: Part
-    #: Each sample's class, or first target. Zeros, if the labels were not all surveyed.
-    ranks: np.ndarray
-    chosen: np.ndarray
-
-    @classmethod
-    def whole(cls, part: Part, preparation: Preparation) -> "Split":
-        ranks, is_surveyed = np.zeros(len(part)), len(np.asarray(part.labels)) == len(part)
-        if is_surveyed and (preparation.classes or preparation.targets):
-            ranks = _encoded(part, preparation).reshape(len(part), -1)[:, 0]
-        # Sorted by label, the order no longer depends on the format.
-        return cls(part, ranks, np.argsort(ranks, kind="stable"))
-
-    def limited(self, limit: int | None) -> np.ndarray:
-        """A random subset of at most this size."""
-        return self.chosen[np.sort(np.random.default_rng(0).permutation(len(self.chosen))[:limit])]
-
-    def divided(self, share: float) -> tuple["Split", "Split"]:
-        """The rest, and this share of each class, or of each range of the first target."""
-        shuffled = np.random.default_rng(0).permutation(self.chosen)
-        shuffled = shuffled[np.argsort(self.ranks[shuffled], kind="stable")]
-        # A sample is held out whenever the running total of the share passes a whole number.
-        held_out = np.diff(np.ceil(np.arange(len(shuffled) + 1) * share - 1e-9)) > 0
-        if held_out.all() or not held_out.any():
-            raise InputError(f"{self.part.source} has too few images to hold some out. Add more.")
-        return self._replace(chosen=shuffled[~held_out]), self._replace(chosen=shuffled[held_out])
-
-
-def split(
-    parts: dict[str, Part], keys: Data, preparation: Preparation, shape: Sequence[int] | None
-) -> dict[str, Split]:
-    """The source's own splits, and those that it lacks. They are the same for every seed."""
-    if not parts["train"].digest:
-        parts = laid_out_alike(parts, shape, keys.channels)
-    splits = {role: Split.whole(part, preparation) for role, part in parts.items()}
-    for role, share in (("test", keys.test_fraction), ("validation", keys.validation_fraction)):
-        if role not in splits and share:
-            splits["train"], splits[role] = splits["train"].divided(share)
-    return splits
-
-
 def assemble(
-    splits: dict[str, Split], keys: Data, preparation: Preparation, as_given: bool = False
+    parts: dict[str, Part], keys: Data, preparation: Preparation, as_given: bool = False
 ) -> Dataset:
-    """Files are read whole, and the user's objects as they are indexed.
+    """Files, which are laid out already, are read whole, and the user's objects as indexed.
 
-    Without a training split, the test split stands in for it, and has a scale of its own.
+    Without a training part, the test part stands in for it, and has a scale of its own.
     """
-    training = splits["train"].part if "train" in splits else None
+    training, digests = parts.get("train"), {}
     fields: dict[str, Any] = {"preparation": preparation, "as_given": as_given}
-    notes = [note for each in splits.values() for note in each.part.notes]
-    for role, (part, _, chosen) in splits.items():
+    notes = [note for part in parts.values() for note in part.notes]
+    for role, chosen in _split(parts, keys, preparation).items():
+        part = parts[role if role in parts else "train"]
+        digests[role] = part.digest
         full_scale = None if training else keys.scale
         if not (as_given or keys.scale or part is training):
             probe = laid_out(part.probe(chosen), preparation.shape, keys.channels)
             full_scale = preparation.scale_of(probe)
-        chosen = splits[role].limited(getattr(keys, f"{role}_limit"))
-        samples = _Samples(part, chosen, preparation, keys.channels, full_scale, as_given)
+        kept = np.random.default_rng(0).permutation(len(chosen))[: getattr(keys, f"{role}_limit")]
+        samples = _Samples(part, chosen[np.sort(kept)], preparation, keys, full_scale, as_given)
         for name in [role] if training else ["train", "test"]:
-            fields[f"{name}_images"] = _Column(samples.inputs, len(chosen))
-            fields[f"{name}_labels"] = _Column(samples.targets, len(chosen))
+            fields[f"{name}_images"] = _Column(samples.inputs, len(kept))
+            fields[f"{name}_labels"] = _Column(samples.targets, len(kept))
         if role == "test" and part is training:
             whole = "each class" if preparation.classes else "the samples"
             notes.append(f"The test part is {100 * keys.test_fraction:g}% of {whole}.")
@@ -255,11 +214,38 @@ def assemble(
 
     fields |= {"classes": preparation.classes, "targets": list(preparation.targets)}
     dataset = Dataset(**fields, notes=tuple(dict.fromkeys(notes)))
-    digests = {role: each.part.digest for role, each in splits.items()}
     if not digests["test"]:
         return _in_memory(dataset)
     digest = hashlib.sha256((digests.get("train", "") + digests["test"]).encode()).hexdigest()
     return replace(dataset, digests=(digest, digests.get("validation")))
+
+
+def _split(parts: dict[str, Part], keys: Data, preparation: Preparation) -> dict[str, np.ndarray]:
+    """The places of each split's samples in its part. They are the same for every seed.
+
+    A split that has no part takes a share of each class, or of each range of the first target,
+    from the training part.
+    """
+    ranks = {role: _ranks(part, preparation) for role, part in parts.items()}
+    # Sorted by label, the order no longer depends on the format.
+    places = {role: np.argsort(ranks[role], kind="stable") for role in parts}
+    for role, share in (("test", keys.test_fraction), ("validation", keys.validation_fraction)):
+        if share and role not in parts and (training := parts.get("train")):
+            shuffled = np.random.default_rng(0).permutation(places["train"])
+            shuffled = shuffled[np.argsort(ranks["train"][shuffled], kind="stable")]
+            # A sample is held out whenever the running total of the share passes a whole number.
+            held_out = np.diff(np.ceil(np.arange(len(shuffled) + 1) * share - 1e-9)) > 0
+            if held_out.all() or not held_out.any():
+                raise InputError(f"{training.source} has too few images to split. Add more.")
+            places["train"], places[role] = shuffled[~held_out], shuffled[held_out]
+    return places
+
+
+def _ranks(part: Part, preparation: Preparation) -> np.ndarray:
+    """Each sample's class, or first target. Zeros, if the labels were not all surveyed."""
+    if len(np.asarray(part.labels)) == len(part) and (preparation.classes or preparation.targets):
+        return _encoded(part, preparation).reshape(len(part), -1)[:, 0]
+    return np.zeros(len(part))
 
 
 def _in_memory(dataset: Dataset) -> Dataset:
@@ -269,10 +255,10 @@ def _in_memory(dataset: Dataset) -> Dataset:
 
 def _refuse_copies(parts: dict[str, Part]) -> None:
     """Held-out samples may equal training's only about as often as those equal one another."""
-    trained = Counter(parts["train"].checksums())
+    trained = Counter(parts["train"].checksums)
     chance = sum(size for size in trained.values() if size > 1) / trained.total()
     for role in sorted(parts.keys() - {"train"}):
-        checksums = parts[role].checksums()
+        checksums = parts[role].checksums
         copies, size = sum(each in trained for each in checksums), len(checksums)
         if copies > max(1, size * (chance + 0.1) + 4 * math.sqrt(size * chance * (1 - chance))):
             raise InputError(
@@ -326,7 +312,7 @@ class _Samples:
     part: Part
     chosen: np.ndarray
     preparation: Preparation
-    channels: str | None
+    keys: Data
     full_scale: float | None
     as_given: bool
     latest: tuple[np.ndarray, Part] | None = None
@@ -335,7 +321,7 @@ class _Samples:
         part, preparation = self.part.read(self.chosen[index]), self.preparation
         self.latest = self.chosen[index], part
         if not self.as_given:
-            values = laid_out(part, preparation.shape, self.channels).values
+            values = laid_out(part, preparation.shape, self.keys.channels).values
             return preparation.normalised(values, self.full_scale)
         if part.values.dtype.kind != "f" and part.values.dtype != np.uint8:
             return torch.from_numpy(part.values)

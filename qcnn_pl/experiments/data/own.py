@@ -61,8 +61,8 @@ class OwnPart(Part):
     """``values`` are its first samples, and ``labels`` those of as many as were surveyed."""
 
     def __init__(self, given: Any, source: str, names: Names) -> None:
-        self.source, self._items = source, given
-        self._checksums: list[int] = []
+        super().__init__(np.empty(0), None, source, names=names)
+        self._items = given
         if _is_pair(given):
             arrays = (in_order(a, c, source) for a, c in zip(given, names[:2], strict=True))
             self._items = StackDataset(*arrays)
@@ -75,8 +75,6 @@ class OwnPart(Part):
         if len(self) > _MOST_SURVEYED and not _is_pair(given):
             # Evenly spaced places could miss a class, where the classes take turns.
             places = np.sort(np.random.default_rng(0).choice(len(self), _MOST_SURVEYED, False))
-        with seeded(0):
-            super().__init__(self._arrays(places[:AT_ONCE])[0], None, source, names=names)
         with seeded(0):
             self._survey(places)
 
@@ -91,12 +89,10 @@ class OwnPart(Part):
         with seeded(0):
             return self.read(places[spread(len(places), count).numpy()])
 
-    def checksums(self) -> list[int]:
-        return self._checksums
-
     def _survey(self, places: np.ndarray) -> None:
         """One pass, for the labels and for a digest of whatever is the same on every reading."""
         first, again = self._arrays(places[:AT_ONCE]), self._arrays(places[:AT_ONCE])
+        self.values, self.checksums = first[0], []
         repeats = [a.tobytes() == b.tobytes() for a, b in zip(first, again, strict=True)]
         digest = hashlib.sha256(f"{len(self)}{[array.shape for array in first]}".encode())
         found: list[np.ndarray] = []
@@ -104,7 +100,7 @@ class OwnPart(Part):
             inputs, targets = self._arrays(places[start : start + AT_ONCE])
             for array, is_fixed in zip((inputs, targets), repeats, strict=True):
                 digest.update(array.tobytes() if is_fixed else b"")
-            self._checksums += Part(inputs, None, self.source).checksums()
+            self.checksums += Part(inputs, None, self.source).checksums
             if not (found and are_maps(targets)):
                 found.append(targets)
         self.labels, self.digest = np.concatenate(found), digest.hexdigest()

@@ -5,15 +5,16 @@ import math
 import re
 import struct
 import warnings
+import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from encodings.aliases import aliases
+from functools import cached_property
 from pathlib import Path
 from tarfile import TarError
 from typing import IO, Annotated, Any, Literal, NamedTuple, cast
-from zipfile import BadZipFile
 
 import numpy as np
 import torch
@@ -26,7 +27,7 @@ from qcnn_pl.formats.textfiles import Count, Limit, Table
 #: The most values in one part of a data set: 2 GiB as float32.
 MAX_VALUES = 2**29
 OR_ARRAYS = "You can also load the data yourself, and call train(..., data=(X, y))."
-_DAMAGE = OSError, EOFError, ValueError, struct.error, zlib.error, BadZipFile, TarError
+_DAMAGE = OSError, EOFError, ValueError, struct.error, zlib.error, zipfile.BadZipFile, TarError
 
 Role = Literal["train", "validation", "test", "unlabelled"]
 ROLE_WORDS: dict[Role, str] = {
@@ -123,6 +124,7 @@ class Part:
         """Those of these samples by which their scale is judged."""
         return self.read(places)
 
+    @cached_property
     def checksums(self) -> list[int]:
         """One for each sample, to recognise its copies in any dtype."""
         return [zlib.crc32(sample.astype(np.float32).tobytes()) for sample in self.values]
@@ -167,7 +169,7 @@ def check_size(shape: Sequence[int], source: object, advice: str = "Use fewer sa
 
 
 @contextmanager
-def unpacked(path: Path) -> Iterator[IO[bytes]]:
+def unpacked(path: Path | zipfile.Path) -> Iterator[IO[bytes]]:
     """A file's content, less any gzip. Whatever fails to parse in the block is called damaged."""
     try:
         with path.open("rb") as file:

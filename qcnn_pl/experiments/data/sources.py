@@ -25,7 +25,6 @@ from qcnn_pl.experiments.data.parts import (
 from qcnn_pl.experiments.data.tables import TABLE_SUFFIXES, Known, read_table
 from qcnn_pl.formats.textfiles import user_path
 
-_MOST_WRAPPERS = 8
 _DOCUMENT = re.compile(r"(?i)(readme|licen[cs]e|citation).*|.*\.(md|html|pdf)")
 _CONTAINER = re.compile(r"(?i)(jpe?g|png|all|raw)?[-_ ]?(images?|imgs?)|annotations|labels")
 _PART = re.compile(r"(?i)(.*[-_ ])?(part|fold|batch|chunk|shard|images)[-_ ]?\d+")
@@ -58,13 +57,13 @@ class Reader:
     def _read(self, path: Path) -> list[Part]:
         suffix = _unpacked_name(path).suffix.lower()
         if path.is_dir():
-            return self._read_folder(_unwrapped(path))
+            return self._read_folder(path)
         if suffix in TABLE_SUFFIXES:
             return read_table(path, self._keys, self._known)
         if suffix == ".npz":
             return arrays.read_npz(path)
         if suffix == ".npy":
-            return arrays.read_npy_files([path])
+            return arrays.read_npy({path.name: path}, path.parent)
         if suffix in (".tar", ".tgz"):
             return arrays.read_cifar_archive(path)
         if arrays.CIFAR_NAME.fullmatch(path.name):
@@ -80,13 +79,15 @@ class Reader:
         subfolders, files = list(filter(Path.is_dir, entries)), list(filter(_is_data_file, entries))
         if arrays.find_idx(folder):
             return arrays.read_idx_folder(folder)
+        if len(subfolders) == 1 and _is_wrapped(subfolders[0], files):
+            return self._read_folder(subfolders[0])
         if batches := [path for path in entries if arrays.CIFAR_NAME.fullmatch(path.name)]:
             return arrays.read_cifar_files(batches)
         if splits := _splits(subfolders, files):
             return [self._read_split(role, path) for role, path in splits.items()]
         images = [image.relative_to(folder).parts[:-1] for image in self._images.find(folder)]
-        if not images and (npy := [path for path in entries if path.suffix.lower() == ".npy"]):
-            return arrays.read_npy_files(npy)
+        if not images and (npy := {p.name: p for p in entries if p.suffix.lower() == ".npy"}):
+            return arrays.read_npy(npy, folder)
         if len(files) == 1 and not any(images):
             return self._read(files[0])
         if not images:
@@ -172,20 +173,12 @@ def _subfolder_names(folder: Path) -> set[str]:
     return {path.name for path in visible_entries(folder) if path.is_dir()}
 
 
-def _unwrapped(folder: Path) -> Path:
-    """The folder that an archive's wrappers enclose. A lone folder of images is a class."""
-    for _ in range(_MOST_WRAPPERS):
-        entries = visible_entries(folder)
-        subfolders = [path for path in entries if path.is_dir()]
-        files = [path for path in entries if _is_data_file(path)]
-        if len(subfolders) != 1 or arrays.find_idx(folder) or _by_role(files):
-            break
-        inner = subfolders[0]
-        has_classes = len(_subfolder_names(inner)) > 1
-        if not has_classes and (files or any(map(is_image, visible_entries(inner)))):
-            break
-        folder = inner
-    return folder
+def _is_wrapped(inner: Path, beside: list[Path]) -> bool:
+    """Whether the data lie in this lone subfolder, as in an archive. One of images is a class."""
+    if _by_role(beside):
+        return False
+    has_classes = len(_subfolder_names(inner)) > 1
+    return has_classes or not (beside or any(map(is_image, visible_entries(inner))))
 
 
 def _splits(subfolders: list[Path], files: list[Path]) -> dict[Role, Path]:

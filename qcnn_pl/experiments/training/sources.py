@@ -8,9 +8,9 @@ from typing import NamedTuple
 from qcnn_pl.compat.first_data import ReaderWithMasks, assumed_preparation, first_reading
 from qcnn_pl.core.errors import InputError
 from qcnn_pl.experiments.data import Data, Dataset, Preparation
-from qcnn_pl.experiments.data.dataset import Split, assemble, new_dataset, split
+from qcnn_pl.experiments.data.dataset import assemble, new_dataset
 from qcnn_pl.experiments.data.images import ImageReader
-from qcnn_pl.experiments.data.layout import laid_out
+from qcnn_pl.experiments.data.layout import laid_out, laid_out_alike
 from qcnn_pl.experiments.data.named import NAMES
 from qcnn_pl.experiments.data.own import OwnData
 from qcnn_pl.experiments.data.parts import DataWarning, Part, warn
@@ -62,7 +62,7 @@ def load_run_data(run: Run, experiment: Experiment, overrides: Overrides = None)
                     "hold out images that were trained on. To score fewer, set data.test_limit."
                 )
         limits = wanted.model_dump(include={"train_limit", "validation_limit", "test_limit"})
-        return _assembled(found.parts, found.keys.model_copy(update=limits), preparation, as_given)
+        return assemble(found.parts, found.keys.model_copy(update=limits), preparation, as_given)
 
     keys = other_keys(run, experiment, overrides)
     parts = own.matched_to(preparation.names) if own else by_role(read_for(preparation, keys))
@@ -72,7 +72,7 @@ def load_run_data(run: Run, experiment: Experiment, overrides: Overrides = None)
             "images may have been trained on. Restore it, or give other images as "
             + ("data={'test': ...}." if own else "--data.")
         )
-    test = Split.whole(parts.get("test") or next(iter(parts.values())), preparation)
+    test = parts.get("test") or next(iter(parts.values()))
     return assemble({"test": test}, keys, preparation, as_given)
 
 
@@ -132,13 +132,9 @@ def _find(run: Run, keys: Data, own: OwnData | None) -> _Found | None:
             parts = own.matched_to(preparation.names) if own else by_role(read, preparation.labels)
             if "train" not in parts:
                 return None
-            dataset = _assembled(parts, used, preparation, manifest.get("as_given", False))
+            if not own:
+                parts = laid_out_alike(parts, preparation.shape, used.channels)
+            dataset = assemble(parts, used, preparation, manifest.get("as_given", False))
             if dataset.fingerprint == manifest["data_fingerprint"]:
                 return _Found(dataset, parts, used)
     return None
-
-
-def _assembled(
-    parts: dict[str, Part], keys: Data, preparation: Preparation, as_given: bool
-) -> Dataset:
-    return assemble(split(parts, keys, preparation, preparation.shape), keys, preparation, as_given)
