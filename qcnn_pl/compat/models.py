@@ -1,11 +1,14 @@
 """What a model that an earlier release saved holds differently from today's.
 
-Its profile may lack keys, and a folded normalisation lay in its layer's weight and bias.
+Its profile may lack keys, a folded normalisation lay in its layer's weight and bias, and a
+processor's backend was of another class.
 """
 
+from abc import ABC
 from functools import partial
+from importlib import import_module
 from posixpath import commonpath
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic import BaseModel
 
@@ -60,6 +63,36 @@ def complete_state(norm: Any, parent: Any, state: dict[str, Any], prefix: str, *
 
 def keep_state(*_: object) -> None:
     """Stands for the hook that moved the bias whenever a stored model was saved again."""
+
+
+def reopen(backend: Any, state: dict[str, Any]) -> None:
+    """Make a backend that is being unpickled into today's, if it was on one of IBM's processors."""
+    vars(backend).update(state)
+    if not (profile := state["runner"].profile).device.startswith("ibm."):
+        return
+    # This package lies below the backends, so it names them as a pickle does.
+    sampler = import_module("qcnn_pl.backends.ibm.sampler").IbmSampler
+    backend.__class__ = import_module("qcnn_pl.backends.processors.backend").ProcessorBackend
+    backend.profile, backend.tariff, backend.bills_seconds = profile, profile.tariff, True
+    backend._remake = partial(sampler, profile.device, **profile.options)
+    for name in ("runner", "workers", "_packing", "_is_transformed"):
+        vars(backend).pop(name, None)
+
+
+class IbmBackend(ABC):  # noqa: B024  As a backend's class is, so that it can become one.
+    __setstate__ = reopen
+
+
+class Packing(NamedTuple):
+    """An ``IbmBackend`` held this and a ``Limits``. Both follow from its profile."""
+
+    first: object
+    second: object
+    third: object = None
+    fourth: object = None
+
+
+Limits = Packing
 
 
 def _names(model: Any, wanted: Any) -> list[str]:

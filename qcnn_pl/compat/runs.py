@@ -1,8 +1,11 @@
-"""What the experiments, run folders and ledgers of earlier releases leave unsaid."""
+"""What the experiments, run folders, job journals and ledgers of earlier releases leave unsaid."""
 
-from collections.abc import Mapping
+import hashlib
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 EARLIER_PRESETS = {path.stem: path for path in Path(__file__).with_name("presets").glob("*.toml")}
 
@@ -74,6 +77,28 @@ def with_majority(summary: Mapping[str, Any]) -> Any:
     """The accuracy of always guessing one class, from the confusion matrix if there is one."""
     sizes = [sum(row) for row in summary.get("confusion") or ()]
     return {"majority_accuracy": max(sizes) / sum(sizes), **summary} if sizes else summary
+
+
+def first_keys(processor: str, seed: int | None, requests: Sequence[Any]) -> set[str]:
+    """A round's keys in a journal of format 1, which left the seed out if it lay in the cache."""
+    keys = set()
+    for own_seed in (seed, ""):
+        digest = hashlib.sha256(f"{processor} {own_seed}".encode())
+        for shape, angles, shots, _ in requests:
+            digest.update(repr(shape).encode() + shots.astype(np.int64).tobytes())
+            digest.update(np.rint(angles * 1e4).astype(np.int64).tobytes())
+        keys.add(digest.hexdigest()[:24])
+    return keys
+
+
+def upgraded_entry(record: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 named neither processor nor angles, and left a job's fee out of its seconds.
+
+    With no processor, a job is booked only if it is used again. Its run may have booked the others.
+    """
+    if record.pop("format", 1) == 1:
+        record |= {"processor": "", "marks": None, "seconds": record["seconds"] + 2}
+    return record
 
 
 class Uncounted(int):

@@ -14,7 +14,7 @@ from qcnn_pl.backends.device.jobs import BlockTotals, DeviceJob
 from qcnn_pl.backends.device.runner import Runner
 from qcnn_pl.backends.profile import Profile
 from qcnn_pl.circuits.lowering import exclusively, exportable, traced
-from qcnn_pl.compat.processors import reopen
+from qcnn_pl.compat.models import reopen
 from qcnn_pl.core.circuit import Block, Circuit
 from qcnn_pl.core.cost import Cost, Quote
 from qcnn_pl.core.errors import InputError

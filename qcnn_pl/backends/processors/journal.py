@@ -22,7 +22,7 @@ import platformdirs
 import torch
 
 from qcnn_pl.backends.processors.packing import Batch, Lane, Outcomes, PackedJob, Request
-from qcnn_pl.compat.processors import first_keys, upgraded_entry
+from qcnn_pl.compat.runs import first_keys, upgraded_entry
 from qcnn_pl.core.errors import InputError, QcnnError
 from qcnn_pl.core.ledger import Ledger, Spender, bookkeeping, check_budgets, following
 from qcnn_pl.formats.storage import write_bytes
