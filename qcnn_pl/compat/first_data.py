@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageOps
 
+from qcnn_pl.experiments.data.files import visible_entries
 from qcnn_pl.experiments.data.images import ImageReader, opened, planes
 from qcnn_pl.experiments.data.named import NAMES
-from qcnn_pl.experiments.data.parts import Data, Names, Part, visible_entries
+from qcnn_pl.experiments.data.parts import Data, Names, Part
 from qcnn_pl.experiments.data.preparation import Extent, Preparation, in_own_units
 from qcnn_pl.experiments.data.sources import Reader
 from qcnn_pl.experiments.data.tables import Known

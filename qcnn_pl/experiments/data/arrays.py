@@ -12,18 +12,9 @@ import numpy as np
 from numpy.lib import format as npy
 
 from qcnn_pl.core.errors import InputError
-from qcnn_pl.experiments.data.parts import (
-    ROLE_WORDS,
-    Part,
-    Role,
-    check_size,
-    naturally_sorted,
-    role_of,
-    some,
-    unpacked,
-    visible_entries,
-    warn,
-)
+from qcnn_pl.experiments.data.files import check_size, unpacked, visible_entries
+from qcnn_pl.experiments.data.labels import naturally_sorted
+from qcnn_pl.experiments.data.parts import ROLE_WORDS, Part, Role, role_of, some, warn
 
 #: What NumPy's arrays are called, the preferred names first.
 _VALUE_NAMES = ("x", "images", "data", "image", "imgs", "inputs", "features", "arr_0")

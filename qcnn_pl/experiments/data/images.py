@@ -14,8 +14,10 @@ from PIL.TiffImagePlugin import BITSPERSAMPLE, PLANAR_CONFIGURATION
 
 from qcnn_pl.core.errors import InputError
 from qcnn_pl.core.geometry import size_text
+from qcnn_pl.experiments.data.files import check_size, visible_entries
+from qcnn_pl.experiments.data.labels import naturally_sorted
 from qcnn_pl.experiments.data.layout import resized
-from qcnn_pl.experiments.data.parts import Data, Part, check_size, naturally_sorted, visible_entries
+from qcnn_pl.experiments.data.parts import Data, Part
 from qcnn_pl.experiments.data.preparation import Extent
 
 HOW_TO_LABEL = "Put the images in a subfolder for each class, and give the folder above those."

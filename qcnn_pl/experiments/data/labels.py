@@ -4,13 +4,14 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
 import numpy as np
+from natsort import natsorted
 
 from qcnn_pl.core.errors import InputError
-from qcnn_pl.experiments.data.parts import Data, Part, naturally_sorted, some, warn
+from qcnn_pl.experiments.data.parts import Data, Part, some, warn
 
 MAX_CLASSES = 1000
 _REGRESSION = 'To predict numbers, set training.task = "regression".'
@@ -35,6 +36,16 @@ def number(text: str) -> float:
         return float(text.replace(",", "."))
     except ValueError:
         return math.nan
+
+
+def naturally_sorted(texts: Iterable[str]) -> list[str]:
+    """In an order that puts 9 before 10, and is otherwise that of the characters' codes."""
+
+    # natsort would take accents off their letters, which would renumber stored runs' classes.
+    def as_bytes(text: str) -> str:
+        return text.encode(errors="surrogateescape").decode("ascii", "surrogateescape")
+
+    return natsorted(sorted(texts), key=as_bytes)
 
 
 def spelt_rows(part: Part) -> list[str]:

@@ -1,8 +1,9 @@
-"""Bring samples to one shape, (channels, ...), or say which key would settle their axes."""
+"""Bring samples to one shape, (channels, ...), and named columns to the order of training."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +11,8 @@ from PIL import Image
 
 from qcnn_pl.core.errors import InputError
 from qcnn_pl.core.geometry import size_text
-from qcnn_pl.experiments.data.parts import Part, check_size
+from qcnn_pl.experiments.data.files import check_size
+from qcnn_pl.experiments.data.parts import Part, some
 
 #: Up to this many, an axis is taken for the channels without being told.
 _FEW_CHANNELS = 4
@@ -60,6 +62,30 @@ def laid_out_alike(
         held = [f"{p.source} holds {describe_shape(p.values.shape[1:])}" for p in done.values()]
         raise InputError(f"{'; '.join(held)}. Set data.shape to bring them to one shape.")
     return {role: laid_out(part, max(shapes), None) for role, part in done.items()}
+
+
+def places_of(wanted: Sequence[str], found: Iterable[object], source: object) -> list[int]:
+    """Where training's columns are among another table's."""
+    places = {str(name).lower(): place for place, name in enumerate(found)}
+    if missing := [repr(name) for name in wanted if name.lower() not in places]:
+        raise InputError(f"{source} lacks the column {some(missing)}. Name them as in training.")
+    return [places[name.lower()] for name in wanted]
+
+
+def distinct(names: Iterable[Any]) -> tuple[str, ...]:
+    """The names, if each is a text of its own. Others cannot be matched."""
+    given = tuple(names)
+    return given if len({n.lower() for n in given if isinstance(n, str)}) == len(given) else ()
+
+
+def in_order(table: Any, columns: Sequence[str], source: object) -> Any:
+    """A data frame as an array, with training's columns. Anything else stays as it is."""
+    if columns and distinct(getattr(table, "columns", ())):
+        table = table[[table.columns[place] for place in places_of(columns, table.columns, source)]]
+    if not (hasattr(table, "iloc") or hasattr(table, "columns")):
+        return table
+    # Columns of several types, or nullable ones, come as Python's objects.
+    return np.array(array.tolist()) if (array := np.asarray(table)).dtype == object else array
 
 
 def describe_shape(shape: Sequence[int]) -> str:

@@ -13,7 +13,8 @@ import platformdirs
 
 from qcnn_pl.core.errors import InputError
 from qcnn_pl.experiments.data import arrays
-from qcnn_pl.experiments.data.parts import Part, Role, check_size, role_of, unpacked
+from qcnn_pl.experiments.data.files import check_size, unpacked
+from qcnn_pl.experiments.data.parts import Part, Role, role_of
 
 
 class Download(NamedTuple):

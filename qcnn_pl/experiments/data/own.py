@@ -15,7 +15,8 @@ from torch.utils.data import DataLoader, IterableDataset, StackDataset
 from qcnn_pl.core.draws import numpy_seeded, seeded
 from qcnn_pl.core.errors import InputError
 from qcnn_pl.experiments.data.labels import MAX_CLASSES
-from qcnn_pl.experiments.data.parts import Names, Part, distinct, in_order, some, spread
+from qcnn_pl.experiments.data.layout import distinct, in_order
+from qcnn_pl.experiments.data.parts import Names, Part, some, spread
 
 _ROLES = ("train", "test", "validation")
 #: Of a longer ``Dataset``, only so many samples are read to recognise it and to find its classes.

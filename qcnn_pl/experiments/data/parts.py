@@ -1,33 +1,20 @@
 """What the readers share: the keys that they are given, and the parts that they give."""
 
-import gzip
-import math
 import re
-import struct
 import warnings
-import zipfile
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from encodings.aliases import aliases
 from functools import cached_property
 from pathlib import Path
-from tarfile import TarError
-from typing import IO, Annotated, Any, Literal, NamedTuple, cast
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 import torch
-from natsort import natsorted
 from pydantic import Field, field_validator
 
-from qcnn_pl.core.errors import InputError
 from qcnn_pl.formats.textfiles import Count, Limit, Table
-
-#: The most values in one part of a data set: 2 GiB as float32.
-MAX_VALUES = 2**29
-OR_ARRAYS = "You can also load the data yourself, and call train(..., data=(X, y))."
-_DAMAGE = OSError, EOFError, ValueError, struct.error, zlib.error, zipfile.BadZipFile, TarError
 
 Role = Literal["train", "validation", "test", "unlabelled"]
 ROLE_WORDS: dict[Role, str] = {
@@ -130,30 +117,6 @@ class Part:
         return [zlib.crc32(sample.astype(np.float32).tobytes()) for sample in self.values]
 
 
-def places_of(wanted: Sequence[str], found: Iterable[object], source: object) -> list[int]:
-    """Where training's columns are among another table's."""
-    places = {str(name).lower(): place for place, name in enumerate(found)}
-    if missing := [repr(name) for name in wanted if name.lower() not in places]:
-        raise InputError(f"{source} lacks the column {some(missing)}. Name them as in training.")
-    return [places[name.lower()] for name in wanted]
-
-
-def distinct(names: Iterable[Any]) -> tuple[str, ...]:
-    """The names, if each is a text of its own. Others cannot be matched."""
-    given = tuple(names)
-    return given if len({n.lower() for n in given if isinstance(n, str)}) == len(given) else ()
-
-
-def in_order(table: Any, columns: Sequence[str], source: object) -> Any:
-    """A data frame as an array, with training's columns. Anything else stays as it is."""
-    if columns and distinct(getattr(table, "columns", ())):
-        table = table[[table.columns[place] for place in places_of(columns, table.columns, source)]]
-    if not (hasattr(table, "iloc") or hasattr(table, "columns")):
-        return table
-    # Columns of several types, or nullable ones, come as Python's objects.
-    return np.array(array.tolist()) if (array := np.asarray(table)).dtype == object else array
-
-
 def role_of(name: str) -> Role | None:
     """The split that a name such as ``mnist_train``, ``Valid`` or ``test_set`` stands for."""
     for role, word in ROLE_WORDS.items():
@@ -161,45 +124,6 @@ def role_of(name: str) -> Role | None:
         if re.fullmatch(pattern, name.strip(), re.IGNORECASE):
             return role
     return None
-
-
-def check_size(shape: Sequence[int], source: object, advice: str = "Use fewer samples.") -> None:
-    if math.prod(shape) > MAX_VALUES:
-        raise InputError(f"{source} is over the limit of {MAX_VALUES:,} values. {advice}")
-
-
-@contextmanager
-def unpacked(path: Path | zipfile.Path) -> Iterator[IO[bytes]]:
-    """A file's content, less any gzip. Whatever fails to parse in the block is called damaged."""
-    try:
-        with path.open("rb") as file:
-            # Browsers unpack downloads without renaming them, so the name cannot decide.
-            is_gzip = file.peek(2).startswith(b"\x1f\x8b")
-            yield cast(IO[bytes], gzip.GzipFile(fileobj=file)) if is_gzip else file
-    except (InputError, PermissionError):
-        raise
-    except _DAMAGE as error:
-        raise InputError(f"{path} is truncated or damaged ({error}). Get it again.") from error
-
-
-def visible_entries(folder: Path) -> list[Path]:
-    """What a folder holds, less what a file manager, an editor or an archiver left there."""
-    return sorted(
-        path
-        for path in folder.iterdir()
-        if not path.name.startswith((".", "~$", "__MACOSX"))
-        and path.name.lower() not in ("thumbs.db", "desktop.ini")
-    )
-
-
-def naturally_sorted(texts: Iterable[str]) -> list[str]:
-    """In an order that puts 9 before 10, and is otherwise that of the characters' codes."""
-
-    # natsort would take accents off their letters, which would renumber stored runs' classes.
-    def as_bytes(text: str) -> str:
-        return text.encode(errors="surrogateescape").decode("ascii", "surrogateescape")
-
-    return natsorted(sorted(texts), key=as_bytes)
 
 
 def spread(count: int, wanted: int) -> torch.Tensor:

@@ -12,8 +12,8 @@ from pydantic import TypeAdapter
 from torch import Tensor, nn
 
 from qcnn_pl.core.errors import InputError
-from qcnn_pl.experiments.data.layout import laid_out
-from qcnn_pl.experiments.data.parts import Data, Names, Part, in_order, warn
+from qcnn_pl.experiments.data.layout import in_order, laid_out
+from qcnn_pl.experiments.data.parts import Data, Names, Part, warn
 from qcnn_pl.formats.textfiles import Document, check_format
 
 Precision = Literal["float32", "float64"]

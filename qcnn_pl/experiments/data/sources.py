@@ -9,19 +9,11 @@ import numpy as np
 
 from qcnn_pl.core.errors import InputError, suggest
 from qcnn_pl.experiments.data import arrays
+from qcnn_pl.experiments.data.files import OR_ARRAYS, visible_entries
 from qcnn_pl.experiments.data.images import HOW_TO_LABEL, ImageReader, is_image
 from qcnn_pl.experiments.data.labels import spelt_rows
 from qcnn_pl.experiments.data.named import NAMES, read_named
-from qcnn_pl.experiments.data.parts import (
-    OR_ARRAYS,
-    Data,
-    Part,
-    Role,
-    role_of,
-    some,
-    visible_entries,
-    warn,
-)
+from qcnn_pl.experiments.data.parts import Data, Part, Role, role_of, some, warn
 from qcnn_pl.experiments.data.tables import TABLE_SUFFIXES, Known, read_table
 from qcnn_pl.formats.textfiles import user_path
 

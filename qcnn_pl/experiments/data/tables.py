@@ -12,25 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from qcnn_pl.core.errors import InputError, suggest
+from qcnn_pl.experiments.data.files import MAX_VALUES, OR_ARRAYS, check_size, unpacked
 from qcnn_pl.experiments.data.images import HOW_TO_LABEL, IMAGE_SUFFIXES
-from qcnn_pl.experiments.data.labels import class_labels, number
-from qcnn_pl.experiments.data.parts import (
-    MAX_VALUES,
-    OR_ARRAYS,
-    Column,
-    Data,
-    Names,
-    Part,
-    Role,
-    check_size,
-    distinct,
-    naturally_sorted,
-    places_of,
-    role_of,
-    some,
-    unpacked,
-    warn,
-)
+from qcnn_pl.experiments.data.labels import class_labels, naturally_sorted, number
+from qcnn_pl.experiments.data.layout import distinct, places_of
+from qcnn_pl.experiments.data.parts import Column, Data, Names, Part, Role, role_of, some, warn
 from qcnn_pl.formats.textfiles import decode
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")

@@ -197,6 +197,12 @@ def deep_planes():
     return write("planes.tif", Path("planes.tif").read_bytes().replace(eight, sixteen))
 
 
+def circular_wrapper():
+    Path("data").mkdir()
+    Path("data/again").symlink_to(Path("data").resolve())
+    return "data"
+
+
 def cut_cifar():
     as_cifar(random_splits(shape=(3, 32, 32), classes=2))
     return Path(write("data/test_batch.bin", b"\0" * 4000)).parent
@@ -238,6 +244,7 @@ def cut_cifar():
         (lambda: two_classes(lambda to: write(to, "text")), r"0\.png as an image"),
         (lambda: Path(write("data/notes.md", "text")).parent, "not one data set"),
         (lambda: as_folders({"first": TRAIN, "test": TEST}), "with 0, 1 inside"),
+        (circular_wrapper, "not one data set"),
         (large_photos, r"20 images.*Set data\.shape"),
         (lambda: "~nobody-at-all/x", "does not exist"),
         (lambda: "mnsit", "Did you mean 'mnist'"),
