@@ -29,14 +29,8 @@ from qcnn_pl.subroutines.functions import inner_product
 #: At five standard deviations, an unseeded device fails falsely less than once in 10⁵ runs.
 _SIGMAS = 5
 _SHOTS, _REPEATS, _PAIRS = 1000, 120, 10
+#: Its verdict is ``None`` for a measurement, or a check that does not apply.
 Test = Callable[[Backend], tuple[bool | None, str]]
-
-
-class Check(NamedTuple):
-    name: str
-    #: ``None`` for a measurement, or a check that does not apply.
-    passed: bool | None
-    detail: str
 
 
 class ResponseFit(NamedTuple):
@@ -94,15 +88,15 @@ def imitate(backend: Backend, lengths: list[int], pairs: int, shots: int) -> Fit
     return FittedNoise(backend.name, fits)
 
 
-def check_backend(spec: Any) -> Iterator[Check]:
-    """Run the checks one by one. What a profile adds is turned off for all but "noise"."""
+def check_backend(spec: Any) -> Iterator[tuple[str, bool | None, str]]:
+    """Each check's name, verdict and detail. What a profile adds is on only for "noise"."""
     for name, (test, subject) in _tests(spec).items():
         with seeded(0):
             try:
                 passed, detail = test(subject)
             except Exception as error:  # A plugin may raise anything; that is the finding.
                 passed, detail = False, f"{type(error).__name__}: {error}"
-        yield Check(name, passed, detail)
+        yield name, passed, detail
 
 
 def quote_checks(spec: Any) -> Quote:

@@ -1,6 +1,6 @@
 """Check that an estimator or a readout keeps the contract that layers rely on."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -52,9 +52,7 @@ def check_estimator(estimator: Estimator | str) -> None:
 
     >>> qc.check_estimator("hadamard")
     """
-    if not isinstance(estimator, Estimator | str):
-        raise InputError(f"Give an instance of qc.Estimator, or a name; got {estimator!r}.")
-    found = estimators.find(estimator)
+    found = estimators.find(choose({"estimator": estimator}).estimator)
 
     def step(operands: Operands, is_cheap: bool = False) -> Step:
         precision = Precision(0.5 if is_cheap else _EPSILON, _FAILURE_PROBABILITY, None, "uniform")
@@ -63,8 +61,9 @@ def check_estimator(estimator: Estimator | str) -> None:
         return found.step(MatrixPairs(*operands), precision).then(lambda products: products[0, 0].T)
 
     kernel, normal = torch.tensor([[[2, -1, 2]], [[1, -2, -2]]], dtype=torch.float64) / 3
+    normals = normal.expand(_REPEATS, -1)
     examples: dict[str, Operands] = {
-        f"A cosine of {cosine}": (cosine * kernel + (1 - cosine**2) ** 0.5 * normal, kernel)
+        f"A cosine of {cosine}": (cosine * kernel + (1 - cosine**2) ** 0.5 * normals, kernel)
         for cosine in _COSINES
     }
     _Contract(step, examples, (40, 4), 2 * _EPSILON).enforce(found.name, found.takes_shots)
@@ -84,15 +83,14 @@ def check_readout(readout: Readout | str) -> None:
 
     >>> qc.check_readout("interference")
     """
-    if not isinstance(readout, Readout | str):
-        raise InputError(f"Give an instance of qc.Readout, or a name; got {readout!r}.")
+    chosen = choose({"readout": readout})
 
     def step(operands: Operands, is_cheap: bool = False) -> Step:
-        settings = choose({"readout": readout, "delta": 1.0 if is_cheap else _DELTA})
+        settings = chosen.updated({"delta": 1.0 if is_cheap else _DELTA})
         return Methods(settings, load_backend()).gradient_step(Gradient(*operands))
 
     examples: dict[str, Operands] = {
-        f"The vector {vector}": (torch.tensor([vector], dtype=torch.float64),)
+        f"The vector {vector}": (torch.tensor([vector] * _REPEATS, dtype=torch.float64),)
         for vector in _VECTORS
     }
     contract = _Contract(step, examples, (40,), (1 + 2**0.5) * _DELTA)
@@ -105,7 +103,7 @@ class _Contract:
 
     Attributes:
         step: Its work, at the precision under test or, with ``is_cheap``, at a very coarse one.
-        examples: Single rows, by their descriptions.
+        examples: Single rows, each repeated many times, by their descriptions.
         batch_rows: How many rows each operand has in a batch.
         tolerance: The error that may be passed only with the failure probability.
     """
@@ -125,19 +123,19 @@ class _Contract:
         if any(problems):
             raise InputError(f"{name} breaks the contract. {' '.join(filter(None, problems))}")
 
-    def _batch(self, length: int) -> Operands:
-        return tuple(_random_rows(count, length) for count in self.batch_rows)
+    def _batch(self, length: int, most_rows: int | None = None) -> Operands:
+        """Unit vectors, but for the first row of each operand, which is zero."""
+        operands = [torch.randn(rows, length, dtype=torch.float64) for rows in self.batch_rows]
+        for operand in operands:
+            operand[0] = 0
+        return tuple(torch.nn.functional.normalize(operand[:most_rows]) for operand in operands)
 
     def _estimates(self, operands: Operands, backend: str = "default.qubit") -> np.ndarray:
         estimates = _perform(self.step(operands), load_backend(backend))
         return estimates.reshape(_truth(operands).shape).numpy()
 
-    def _repeated_examples(self) -> Iterator[tuple[str, Operands]]:
-        for description, (first, *others) in self.examples.items():
-            yield description, (first.expand(_REPEATS, -1), *others)
-
     def _precision(self) -> str | None:
-        for description, operands in self._repeated_examples():
+        for description, operands in self.examples.items():
             found = self._estimates(operands)
             if _are_too_many((abs(found - _truth(operands)) > self.tolerance).any(axis=1)):
                 return (
@@ -158,7 +156,7 @@ class _Contract:
     def _ledger(self) -> str | None:
         """Run on elementary gates, as hardware would, and compare with the device's own record."""
         device = qml.device("default.qubit", seed=0)
-        step = self.step(tuple(rows[:3] for rows in self._batch(3)), is_cheap=True)
+        step = self.step(self._batch(3, most_rows=3), is_cheap=True)
         with qml.Tracker(device) as tracker, track() as ledger:
             _perform(step, load_backend(device, loading="gates"))
         if (taken := tracker.totals.get("shots", 0)) != ledger.shots:
@@ -185,16 +183,16 @@ class _Contract:
         return None
 
     def _shots(self) -> str | None:
-        step = self.step((_random_rows(4, 3), _random_rows(3, 3)), is_cheap=True)
-        if (stated := sum(circuit.cost.shots for circuit in step.circuits)) != 6 * _FEW_SHOTS:
+        step = self.step(self._batch(3, most_rows=5), is_cheap=True)
+        if (stated := sum(circuit.cost.shots for circuit in step.circuits)) != 12 * _FEW_SHOTS:
             return (
-                f"With shots={_FEW_SHOTS}, six pairs take {stated} shots. Use "
+                f"With shots={_FEW_SHOTS}, twelve pairs take {stated} shots. Use "
                 "precision.shots_for(pairs), or set takes_shots = False."
             )
         return None
 
     def _law(self) -> str | None:
-        for description, operands in self._repeated_examples():
+        for description, operands in self.examples.items():
             try:
                 emulated = self._estimates(operands, "emulator")
             except NoLawError:
@@ -213,13 +211,6 @@ class _Contract:
 def _truth(operands: Operands) -> np.ndarray:
     rows, *kernels = operands
     return (rows @ kernels[0].T if kernels else rows).numpy()
-
-
-def _random_rows(count: int, length: int) -> Tensor:
-    """Unit vectors, but for the first row, which is zero."""
-    rows = torch.nn.functional.normalize(torch.randn(count, length, dtype=torch.float64))
-    rows[0] = 0
-    return rows
 
 
 def _perform(step: Step, backend: Backend) -> Tensor:

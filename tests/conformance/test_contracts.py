@@ -124,7 +124,7 @@ def test_a_check_names_what_is_broken_and_nothing_else(algorithm, diagnosis):
     ("check", "given", "message"),
     [
         (qc.check_estimator, Overlap, "an instance"),
-        (qc.check_readout, Overlap(), "an instance of qc.Readout"),
+        (qc.check_readout, Overlap(), "an instance of Readout"),
         (qc.check_readout, "tomografy", "tomography"),
         (qc.check_estimator, with_circuit(function=lambda *_: qml.expval(qml.Z(0))), "qml.probs"),
     ],

@@ -24,7 +24,7 @@ def profile(text, encoding="utf-8"):
 
 
 def failures(backend):
-    return [check.name for check in check_backend(backend) if check.passed is False]
+    return [name for name, passed, _ in check_backend(backend) if passed is False]
 
 
 @pytest.mark.parametrize("name", SHIPPED)

@@ -271,7 +271,7 @@ def test_a_circuit_with_no_line_too_many_qubits_or_the_oldest_gates_still_runs(n
     ("name", "pack"), [(FAKE, False), ("ibm.fake_manila", False), (LARGE, True)]
 )
 def test_it_conforms(name, pack):
-    verdicts = {c.name: c.passed for c in check_backend(qc.load_backend(name, pack=pack))}
+    verdicts = {test: ok for test, ok, _ in check_backend(qc.load_backend(name, pack=pack))}
     assert False not in verdicts.values()
     assert all(verdicts[name] for name in ("signs", "variance", "fresh noise", "seeding"))
 
