@@ -61,10 +61,6 @@ def exact_copy(model: nn.Module) -> nn.Module:
     return make_exact(copy_of(model))
 
 
-def emulated_copy(model: nn.Module, keep_limits: bool = False) -> nn.Module:
-    return make_emulated(copy_of(model), keep_limits)
-
-
 @contextmanager
 def borrowed(model: nn.Module) -> Iterator[nn.Module]:
     """Whatever the block does to the model's attributes, hooks and tensors is undone at its end."""

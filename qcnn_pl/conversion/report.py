@@ -8,7 +8,7 @@ from itertools import chain
 import torch
 from torch import Tensor, nn
 
-from qcnn_pl.conversion.copies import emulated_copy, exact_copy, quantum_layers
+from qcnn_pl.conversion.copies import copy_of, exact_copy, make_emulated, quantum_layers
 from qcnn_pl.conversion.selection import VARIATIONAL, Fate
 from qcnn_pl.conversion.watching import Inputs, LayerCall, Usage, batches_in, watching
 from qcnn_pl.core.errors import InputError, QcnnError
@@ -181,7 +181,7 @@ class SampleData:
         if not any(layer.settings.has_effects for layer in layers):
             return None
         axis = self._first[0].axis(self._exact)
-        comparison = self._compare(emulated_copy(converted).eval(), axis)
+        comparison = self._compare(converted, axis, keep_limits=False)
         free = [x for x in layers if not (x.backend.paid or x.settings.given.keys() & _PRECISIONS)]
         for halvings in range(1, _MOST_HALVINGS + 1):
             if not (free and comparison and comparison.changes_answers):
@@ -192,7 +192,7 @@ class SampleData:
                 layer.configure(epsilon=layer.epsilon / 2, gradient_shots=layer.gradient_shots)
                 if not (layer.coherent or layer.settings.given.keys() & {"sigma", "eta"}):
                     layer.configure(sigma=None)
-            finer = self._compare(emulated_copy(converted, keep_limits=True).eval(), axis)
+            finer = self._compare(converted, axis, keep_limits=True)
             if finer is None:
                 for layer, settings in zip(free, earlier, strict=True):
                     layer.settings = settings
@@ -200,8 +200,9 @@ class SampleData:
             comparison = replace(finer, halvings=halvings)
         return comparison
 
-    def _compare(self, emulated: nn.Module, axis: int | None) -> Comparison | None:
+    def _compare(self, model: nn.Module, axis: int | None, keep_limits: bool) -> Comparison | None:
         """It is ``None`` if the emulation refuses the layers."""
+        emulated = make_emulated(copy_of(model), keep_limits).eval()
         affordable = int(_MULTIPLY_ADDS * self._first[0].size(axis) / max(self.usage.total, 1))
         most, inputs = max(4, min(_COMPARED_INPUTS, affordable)), 0
         pairs: dict[str, list[tuple[Tensor, Tensor]]] = defaultdict(list)

@@ -59,14 +59,10 @@ class Observation:
         return pixels[0].numel() * self.layer.weight[0].numel()
 
     @property
-    def backend(self) -> Backend:
-        """The one to price on. The Gaussian model is priced as the circuits that it stands for."""
-        backend = self.layer.backend
-        return backend if backend.runs_circuits else load_backend("emulator")
-
-    @property
     def methods(self) -> Methods:
-        return Methods(self.layer.settings, self.backend)
+        """The Gaussian model is priced as the circuits that it stands for."""
+        settings, backend = self.layer.settings, self.layer.backend
+        return Methods(settings, backend if backend.runs_circuits else load_backend("emulator"))
 
     @property
     def ones(self) -> Convolution:
@@ -143,7 +139,7 @@ def forward_cost(seen: Observation) -> Cost:
         return worst_forward_cost(seen, settings)
     # With no estimate to make, a map that is zero stays zero, and is not sampled.
     is_sampled = seen.maps.flatten(1).any(dim=1) | (settings.estimates & (pairs.largest_scales > 0))
-    return _forward_cost(seen.methods, pairs, int(is_sampled.sum()), seen.backend)
+    return _forward_cost(seen.methods, pairs, int(is_sampled.sum()))
 
 
 def worst_forward_cost(seen: Observation, settings: Settings) -> Cost:
@@ -153,28 +149,28 @@ def worst_forward_cost(seen: Observation, settings: Settings) -> Cost:
     """
     if settings.coherent:
         return Superposition(seen.convolution, None, settings).expected_cost(seen.maps)
-    return _forward_cost(_uncentred(settings, seen), seen.ones, len(seen.maps), seen.backend)
+    return _forward_cost(_uncentred(settings, seen), seen.ones, len(seen.maps))
 
 
 def backward_cost(seen: Observation) -> Cost:
     """An upper bound: a gradient that turns out to be zero runs no circuit."""
     methods = _uncentred(seen.layer.settings, seen)
     with seeded(0):
-        cost = _price(seen.backend, list(map(methods.gradient_step, seen.dearest_gradients())))
+        cost = _price(methods.backend, list(map(methods.gradient_step, seen.dearest_gradients())))
     if seen.layer.settings.product == "circuit":  # Its steps state the least that they can take.
         return replace(cost * MOST_SHOTS_PER_COPY, circuits=cost.circuits)
     return cost
 
 
-def _forward_cost(methods: Methods, pairs: Convolution, sampled: int, backend: Backend) -> Cost:
+def _forward_cost(methods: Methods, pairs: Convolution, sampled: int) -> Cost:
     with seeded(0):  # Tiles draw their shares of the shots.
         sampling = methods.planned_sampling(sampled, pairs.pixels)
-        return _price(backend, [methods.estimation.step(pairs)], sampling)
+        return _price(methods.backend, [methods.estimation.step(pairs)], sampling)
 
 
 def _uncentred(settings: Settings, seen: Observation) -> Methods:
     """Centring would take the whole of a patch of ones away, and so run no circuit."""
-    return Methods(settings.updated({"centre": False}), seen.backend)
+    return Methods(settings.updated({"centre": False}), seen.methods.backend)
 
 
 def _price(backend: Backend, steps: list[Step], more: Iterable[Circuit] = ()) -> Cost:

@@ -35,7 +35,8 @@ _RANGES = {
 }
 #: Wider than the estimator's own ranges, which the longest circuits would pass.
 _DISTANCES, _T_PER_ROTATION = range(3, 52, 2), range(5, 41)
-_CLIFFORD = {"CNOT", "CZ", "SWAP", "Hadamard", "S", "SX", "PauliX", "PauliY", "PauliZ"}
+_PAULI = {"GlobalPhase", "Identity", "PauliX", "PauliY", "PauliZ"}
+_CLIFFORD = {*_PAULI, "CNOT", "CZ", "SWAP", "Hadamard", "S", "SX"}
 _ROTATIONS = {"RX", "RY", "RZ", "PhaseShift"}
 
 
@@ -199,7 +200,7 @@ class LogicalCounts:
                     self.rotations += times
                 elif round(eighths) % 2:
                     self.t += times
-            elif gate.name not in {*_CLIFFORD, "GlobalPhase", "Identity"}:
+            elif gate.name not in _CLIFFORD:
                 self._add(gate.decomposition(), times)
 
     def _add_load(self, angles: int, levels: int, times: int) -> None:

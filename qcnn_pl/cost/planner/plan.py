@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from qcnn_pl import estimators
 from qcnn_pl.backends.call import Call
-from qcnn_pl.conversion.copies import emulated_copy, exact_copy, quantum_layers
+from qcnn_pl.conversion.copies import copy_of, exact_copy, make_emulated, quantum_layers
 from qcnn_pl.conversion.watching import Inputs
 from qcnn_pl.core.cost import Cost
 from qcnn_pl.core.draws import seeded
@@ -259,7 +259,7 @@ class _Search:
         self, model: nn.Module, batch: Inputs, repeats: int, scores: OfOutput | None
     ) -> None:
         self._repeats, self._scores = repeats, scores or (lambda output: output)
-        self._emulated = emulated_copy(model).eval()
+        self._emulated = make_emulated(copy_of(model)).eval()
         for name, layer in quantum_layers(self._emulated).items():
             _check_plannable(name or "The layer", layer)
             layer.requires_grad_()  # A gradient must reach even frozen layers.

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase, SubFigure
 from torch import Tensor, nn
 
-from qcnn_pl.conversion.copies import emulated_copy, exact_copy, quantum_layers
+from qcnn_pl.conversion.copies import copy_of, exact_copy, make_emulated, quantum_layers
 from qcnn_pl.conversion.watching import LayerCall, watching
 from qcnn_pl.core.draws import seeded
 from qcnn_pl.experiments.plots.style import WIDTH, plain
@@ -26,7 +26,7 @@ def first_quantum_layer(network: nn.Module, inputs: Tensor) -> LayerCall | None:
             exact(inputs.to(next(exact.parameters()).device, copy=True))
     if not calls:
         return None
-    return calls[0]._replace(layer=quantum_layers(emulated_copy(network))[calls[0].name])
+    return calls[0]._replace(layer=quantum_layers(make_emulated(copy_of(network)))[calls[0].name])
 
 
 def draw_examples(part: SubFigure, examples: Tensor, call: LayerCall) -> None:
