@@ -33,7 +33,7 @@ def accuracy(experiment: Experiment, data: Dataset, every_layer: bool) -> float:
             logits = network(data.train_images[batch])
             nn.functional.cross_entropy(logits, data.train_labels[batch]).backward()
             optimizer.step()
-    scores = task_of(plan, data).test(network, experiment.seed, 0, len(data.test_labels))
+    scores = task_of(experiment, network, data, None).test(len(data.test_labels))
     return scores["test_accuracy"]
 
 

@@ -225,20 +225,19 @@ def cost(
     ] = False,
 ) -> None:
     """Say what one batch would cost on a quantum computer. It runs no circuit."""
-    from qcnn_pl.experiments.costing import CostEstimate, RunPrice, experiment_cost, run_price
+    from qcnn_pl.experiments.costing import experiment_cost, run_price
     from qcnn_pl.experiments.plots.style import rendered
     from qcnn_pl.formats.storage import write_bytes
 
     if plot and plot.suffix.lower() not in (".png", ".pdf"):
         raise InputError(f"--plot must end in .png or .pdf; got {plot}.")
     estimate = experiment_cost(source, overrides_from(assignments, data=data), physical)
-    parts: list[CostEstimate | RunPrice] = [estimate]
+    text, table = str(estimate), estimate.to_dict()
     if backend:
-        parts.append(run_price(source, overrides_from(assignments, data=data, backend=backend)))
-    if as_json:
-        print(json.dumps(dict(item for part in parts for item in part.to_dict().items())))
-    else:
-        print(*parts, sep="\n\n")
+        bill = run_price(source, overrides_from(assignments, data=data, backend=backend))
+        text += f"\n\nA whole run, with its test:\n{bill}"
+        table |= bill.to_dict()
+    print(json.dumps(table) if as_json else text)
     if plot:
         write_bytes(plot, rendered(estimate.plot(), plot.suffix.lower()[1:]))
 

@@ -42,10 +42,10 @@ def check_device(backend: Device, yes: Yes = False) -> None:
     """Check signs, bit order, variance, fresh noise and seeding, and measure speed."""
     from qcnn_pl.backends.registry import load_backend
     from qcnn_pl.conformance.backend import check_backend, quote_checks
-    from qcnn_pl.experiments.training.pricing import confirm_quote
+    from qcnn_pl.experiments.training.pricing import Bill
 
     if (device := load_backend(backend)).paid:
-        confirm_quote([device], quote_checks(backend), confirm=not yes)
+        Bill([device], quote_checks(backend)).confirm(asks=not yes)
     failed = False
     for name, passed, detail in check_backend(backend):
         print(f"{_VERDICTS[passed]:7}{name:22}{detail}", flush=True)
@@ -80,7 +80,7 @@ def imitate_device(
     from qcnn_pl.backends.registry import load_backend
     from qcnn_pl.conformance.backend import imitate
     from qcnn_pl.core.draws import seeded
-    from qcnn_pl.experiments.training.pricing import confirm_quote
+    from qcnn_pl.experiments.training.pricing import Bill
     from qcnn_pl.formats.storage import write_bytes
 
     check_whole("--shots", shots, 1)
@@ -90,7 +90,7 @@ def imitate_device(
     if device.paid:
         emulated = stand_in(device, billed=True, limits=True)
         imitate(emulated, lengths, pairs, shots)
-        confirm_quote([device], quoted([emulated]), confirm=not yes)
+        Bill([device], quoted([emulated])).confirm(asks=not yes)
     with seeded(seed):
         fitted = imitate(device, lengths, pairs, shots)
     print(fitted)

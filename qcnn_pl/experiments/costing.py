@@ -1,17 +1,12 @@
 """The quantum cost of an experiment or of a trained run."""
 
-from dataclasses import dataclass
-
-from qcnn_pl.backends.call import Backend
-from qcnn_pl.core.cost import Quote
-from qcnn_pl.core.progress import Progress
 from qcnn_pl.cost.estimate import CostEstimate, estimate_cost
 from qcnn_pl.experiments.data import Dataset
 from qcnn_pl.experiments.files.experiment import Experiment, Overrides, load_experiment
 from qcnn_pl.experiments.networks.build import build_network
 from qcnn_pl.experiments.training.inference import load_network
 from qcnn_pl.experiments.training.planning import within_budget
-from qcnn_pl.experiments.training.pricing import statement
+from qcnn_pl.experiments.training.pricing import Bill
 from qcnn_pl.experiments.training.runs import Run
 from qcnn_pl.experiments.training.sources import data_of, load_run_data
 from qcnn_pl.experiments.training.tasks import task_of
@@ -29,40 +24,15 @@ def experiment_cost(
         network = load_network(source, overrides)
     else:
         network = build_network(experiment, data.shape, data.outputs)
-    images, loss = task_of(experiment.training, data).typical_batch(network)
+    images, loss = task_of(experiment, network, data, experiment.training.loss).typical_batch()
     return estimate_cost(network, images, loss=loss, physical=physical)
 
 
-@dataclass(frozen=True)
-class RunPrice:
-    """What a whole run of an experiment would send to the backends that have a bill."""
-
-    backends: list[Backend]
-    quote: Quote
-
-    def to_dict(self) -> dict[str, object]:
-        """Seconds and dollars are ``None`` where there is no such bill, or no tariff."""
-        backends, quote = self.backends, self.quote
-        has_seconds = any(each.bills_seconds for each in backends)
-        has_dollars = backends and all(each.tariff and each.tariff.date for each in backends)
-        return {
-            "jobs": quote.jobs,
-            "processor_seconds": quote.seconds if has_seconds else None,
-            "dollars": quote.dollars if has_dollars else None,
-            "accounts": [payer for each in backends if (payer := each.account)],
-        }
-
-    def __str__(self) -> str:
-        if not self.backends:
-            return "This backend is not paid, and bills no jobs or processor time."
-        return f"A whole run, with its test:\n{statement(self.backends, self.quote)}"
-
-
-def run_price(source: str, overrides: Overrides = None) -> RunPrice:
+def run_price(source: str, overrides: Overrides = None) -> Bill:
     """From a dry run of one step, even if a budget would stop the run. Nothing is submitted."""
     experiment, data = _opened(source, overrides)
     unlimited = experiment.updated({"training.max_shots": None, "training.max_seconds": None})
-    return RunPrice(*quote_run(unlimited, data))
+    return quote_run(unlimited, data)
 
 
 def _opened(source: str, overrides: Overrides) -> tuple[Experiment, Dataset]:
@@ -70,4 +40,4 @@ def _opened(source: str, overrides: Overrides) -> tuple[Experiment, Dataset]:
         experiment = run.experiment().updated(overrides or {})
         return experiment, load_run_data(run, experiment, overrides)
     data = data_of(experiment := load_experiment(source, overrides))
-    return within_budget(experiment, data, Progress(shown=False)), data
+    return within_budget(experiment, data), data

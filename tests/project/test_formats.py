@@ -10,7 +10,8 @@ import torch
 import qcnn_pl as qc
 from qcnn_pl.experiments import evaluate, load_model, report, sweep, train
 from qcnn_pl.experiments.sweeps import runner
-from qcnn_pl.experiments.training.runs import Checkpoint
+from qcnn_pl.experiments.training.runs import Run
+from qcnn_pl.formats.storage import read_tensors
 from qcnn_pl.subroutines.settings import EFFECTS_OFF
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -85,10 +86,11 @@ def test_an_unfinished_sweep_continues_under_the_same_keys():
 
 @pytest.mark.parametrize("stored", ["format-2"], indirect=True)
 def test_an_unfinished_run_remembers_its_validations_and_its_best_weights():
-    saved = Checkpoint.read(Path("unfinished-run/checkpoint.safetensors"))
-    assert saved.best_weights.keys() == saved.weights.keys()
+    tensors, saved = read_tensors(Path("unfinished-run/checkpoint.safetensors"))
+    best = {name.removeprefix("best/") for name in tensors if name.startswith("best/")}
+    assert best == Run("unfinished-run").weights().keys()
     summary = train(out="unfinished-run", resume=True)
-    assert summary["validation"][:1] == saved.validation
+    assert summary["validation"][:1] == saved["validation"]
 
 
 def test_a_run_that_was_killed_before_its_manifest_was_written_starts():

@@ -23,7 +23,7 @@ from qcnn_pl.experiments.files.own_objects import Loss
 from qcnn_pl.experiments.scores import MEASURES, Outcome, Runs, backend_name
 from qcnn_pl.experiments.sweeps.results import Results, SweepFolder, cells_at
 from qcnn_pl.experiments.sweeps.sweep_file import GridPoint, SweepFile, read_sweep
-from qcnn_pl.experiments.training.pricing import confirm_quote
+from qcnn_pl.experiments.training.pricing import Bill
 from qcnn_pl.experiments.training.runs import Folder, Run
 from qcnn_pl.experiments.training.trainer import complete, quote_run
 from qcnn_pl.formats.textfiles import Document, user_path
@@ -168,13 +168,13 @@ def _confirm_paid(
             listed = [each.load_backend(name) for name in {n for n, _ in each.quantum_layers()}]
             # A user's module brings backends of its own, which only its quote shows.
             if each.model is not None or any(backend.paid for backend in listed):
-                backends, quote = quote_run(each, folder.data_of(each))
-                if any(backend.paid for backend in backends):
-                    used, total = used + backends, total + quote
+                bill = quote_run(each, folder.data_of(each))
+                if bill.is_paid:
+                    used, total = used + bill.backends, total + bill.quote
         except QcnnError as error:
             refused[key] = error
     if used:
-        confirm_quote(used, total, confirm)
+        Bill(used, total).confirm(confirm)
     return refused
 
 

@@ -1,6 +1,7 @@
 """What a run refuses before its first shot."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 
 from torch import Tensor, nn
 
@@ -8,18 +9,30 @@ from qcnn_pl.compat.runs import earlier_defaults
 from qcnn_pl.conversion.copies import borrowed, make_exact, own_qnodes, quantum_layers
 from qcnn_pl.core.draws import seeded
 from qcnn_pl.core.errors import InputError, QcnnError
+from qcnn_pl.experiments.data import Dataset
 from qcnn_pl.experiments.files.experiment import PRESETS, Experiment, load_experiment
 from qcnn_pl.experiments.files.tables import QuantumTable
-from qcnn_pl.experiments.networks.build import convolutions_of, with_loss
-from qcnn_pl.experiments.training.tasks import Task
+from qcnn_pl.experiments.networks.build import convolutions_of, network_in_training
+from qcnn_pl.experiments.training.tasks import Task, task_of
 from qcnn_pl.subroutines.settings import OPTIONS, idle_options
 
 _NO_LAYER = "the network has no quantum layer. Leave it out, or use qc.convert on your model."
 
 
-def check_trainable(network: nn.Module, task: Task) -> None:
+@contextmanager
+def trainable(experiment: Experiment, data: Dataset) -> Iterator[Task]:
+    """The task as training begins, with notes in its experiment for the user's model and loss."""
+    # A note says how the user's object came, so it is taken before the object is borrowed.
+    noted = experiment.with_notes()
+    with network_in_training(experiment, data) as network:
+        task = task_of(noted, network, data, experiment.training.loss)
+        _check_trainable(task)
+        yield task
+
+
+def _check_trainable(task: Task) -> None:
     """Refuse a network, a loss and data that cannot be trained together."""
-    plan, labels = task.plan, task.data.validation_labels
+    plan, network, labels = task.plan, task.network, task.data.validation_labels
     for key in ("keep_best", "patience", "validate_every"):
         if getattr(plan, key) and labels is None:
             raise InputError(
@@ -34,8 +47,8 @@ def check_trainable(network: nn.Module, task: Task) -> None:
     if plan.max_seconds and own_qnodes(network):
         raise InputError("max_seconds cannot limit a QNode of your own. Give max_shots instead.")
 
-    inputs, loss_of = task.typical_batch(network)
-    with borrowed(with_loss(network, task.own_loss)) as trained, seeded(0):
+    inputs, loss_of = task.typical_batch()
+    with borrowed(task.trained), seeded(0):
         try:
             outputs = make_exact(network).train()(inputs)
         except QcnnError:
@@ -50,35 +63,33 @@ def check_trainable(network: nn.Module, task: Task) -> None:
         raise InputError("The network has no weights to train. Add a layer that is not frozen.")
     if not loss.requires_grad:
         raise InputError("loss gives no gradient. Compute it with torch's functions.")
-    if _parameters_behind(loss) - _parameters_behind(outputs) - set(trained.parameters()):
+    if _parameters_behind(loss) - _parameters_behind(outputs) - set(task.trained.parameters()):
         raise InputError(
             "loss uses weights that belong neither to it nor to the model, so they would not be "
             "trained. Make it a torch module that holds them, or call requires_grad_(False)."
         )
 
 
-def refuse_idle_keys(
-    experiment: Experiment, network: nn.Module, task: Task, stored: Experiment | None
-) -> None:
+def refuse_idle_keys(task: Task, stored: Experiment | None) -> None:
     """Refuse the keys that have no effect, but for those that a preset or a stored run gave."""
-    if stored is None and experiment.name in PRESETS:
-        stored = load_experiment(experiment.name)
-    values, inherited = experiment.dotted(), stored.dotted() if stored else {}
+    if stored is None and task.experiment.name in PRESETS:
+        stored = load_experiment(task.experiment.name)
+    values, inherited = task.experiment.dotted(), stored.dotted() if stored else {}
     if problems := [
         f"{key} has no effect: {reason}"
-        for key, reason in _idle_keys(experiment, network, task)
+        for key, reason in _idle_keys(task)
         if values.get(key) != inherited.get(key)
     ]:
         raise InputError(" ".join(problems))
 
 
-def _idle_keys(experiment: Experiment, network: nn.Module, task: Task) -> Iterator[tuple[str, str]]:
-    plan, layers = experiment.training, quantum_layers(network).values()
+def _idle_keys(task: Task) -> Iterator[tuple[str, str]]:
+    experiment, plan, layers = task.experiment, task.plan, quantum_layers(task.network).values()
     if plan.monitor != "loss" and not (plan.keep_best or plan.patience):
         yield "training.monitor", "set training.keep_best or training.patience too."
     if experiment.data.validation_limit and not task.size("validation"):
         yield "data.validation_limit", "there is no validation part. Set data.validation_fraction."
-    if plan.freeze_kernels and not convolutions_of(network):
+    if plan.freeze_kernels and not convolutions_of(task.network):
         yield "training.freeze_kernels", "the network has no quantum convolution. Leave it out."
     if plan.spectral_penalty and not layers:
         yield "training.spectral_penalty", _NO_LAYER

@@ -7,6 +7,8 @@ this machine, whatever the run's backend.
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import get_args
 
 import numpy as np
@@ -25,51 +27,69 @@ from qcnn_pl.core.circuit import Step
 from qcnn_pl.core.convolution import KernelGradient
 from qcnn_pl.core.draws import seeded
 from qcnn_pl.core.errors import InputError
-from qcnn_pl.core.ledger import is_variational, track
+from qcnn_pl.core.ledger import is_variational, track, untracked
 from qcnn_pl.cost.counts import Observation, observe
 from qcnn_pl.experiments.data import spread
 from qcnn_pl.experiments.networks.build import backends_of, convolutions_of, load_state
 from qcnn_pl.experiments.scores import Measures, Summary, prefixed
 from qcnn_pl.experiments.training.loop import Loop
-from qcnn_pl.experiments.training.runs import BASELINE
+from qcnn_pl.experiments.training.runs import BASELINE, Run
 from qcnn_pl.experiments.training.tasks import PartName, Task, evaluating
 from qcnn_pl.subroutines.methods import Methods
 from qcnn_pl.subroutines.settings import EFFECTS_OFF, Settings, choose, options_of
 
 #: The controls that are one linear model, fitted at once. They need no folder.
-FITTED = ("random", "linear")
+_FITTED = ("random", "linear")
 _MOST_IMAGES_FITTED = 10_000
 _PENALTIES = np.logspace(4, -2, 7)
 
 
-def wanted(main: Loop, stored: Sequence[str]) -> list[str]:
-    """The names of a run's companions.
+def controls_of(task: Task, stored: Sequence[str]) -> list[str]:
+    """The names of a run's controls.
 
     Args:
         stored: Controls that the run began with. Release 0.3 dropped those that could not apply.
     """
-    plan = main.experiment.training
-    has_baseline = plan.mode == "converted" or (plan.mode == "quantum" and plan.baseline)
-    names = [BASELINE] * has_baseline
-    for name in plan.controls:
-        if (reason := _why_not(name, main.network, main.task)) is None:
+    names = []
+    for name in task.plan.controls:
+        if (reason := _why_not(name, task)) is None:
             names.append(name)
-        elif plan.mode != "classical" and name not in stored:
+        elif task.plan.mode != "classical" and name not in stored:
             raise InputError(f"The {name} control cannot apply: {reason}. Leave it out.")
     return names
 
 
-def loop_for(name: str, main: Loop) -> Loop:
+def scores_of(name: str, main: Loop, run: Run) -> Measures:
+    """Bring a companion to its end in this folder. The run's network is left as it was."""
+    with copies.borrowed(main.task.trained), untracked():
+        main.load(main.initial)
+        if name in _FITTED:
+            return _fitted_control(name, main)
+        loop = _loop_for(name, main)
+        with run.locked(wait=True):
+            # It costs no shot to start again: after a change, or an extension that was given up.
+            if not run.manifest_file.exists() or run.changes(loop.task.experiment, loop.task.data):
+                run.clear()
+            if not run.has_finished(loop.task.experiment):
+                with suppress(InputError):
+                    loop.restore(run)
+                run.begin(loop.task)
+                loop.train(run.checkpoint_file)
+                run.finish(loop.test(), loop.state(), loop.metrics(), loop.ledger)
+            return _held_out(run.summary())
+
+
+def _loop_for(name: str, main: Loop) -> Loop:
     """Turn the run's network, which must be borrowed and untrained, into this companion."""
-    network = main.network
+    task, network = main.task, main.task.network
     if name == BASELINE:
         copies.make_exact(network)
-        return Loop(main.experiment.classical_baseline(), network, main.task, main.progress)
+        return Loop(replace(task, experiment=task.experiment.classical_baseline()), main.progress)
     if name == "frozen":
         _freeze_kernels(network)
-    if main.experiment.training.mode == "converted":
+    if task.plan.mode == "converted":
         with copies.borrowed(network):
-            (classical := loop_for(BASELINE, main)).train()
+            (classical := _loop_for(BASELINE, main)).train()
             weights = classical.state()
         load_state(network, weights)
     for layer in copies.quantum_layers(network).values():
@@ -77,7 +97,7 @@ def loop_for(name: str, main: Loop) -> Loop:
     copies.make_emulated(network)
     if name == "gaussian":
         with seeded(0):
-            calls = observe(network, *main.task.typical_batch(network, 32))
+            calls = observe(network, *task.typical_batch(32))
             matched = {seen.layer: _gaussian_options(seen) for seen in calls}
         for layer, options in matched.items():
             layer.settings = choose(options, layer.settings.shape)
@@ -90,17 +110,17 @@ def loop_for(name: str, main: Loop) -> Loop:
     if main.is_cut_short:
         changes["steps"] = max(main.done, 1)
     # A file keeps only a note of a backend object, so the control's folder opens on no device.
-    experiment = main.experiment.updated({"backend": load_backend("emulator"), "training": changes})
-    control = Loop(experiment, network, main.task, main.progress)
+    experiment = task.experiment.updated({"backend": load_backend("emulator"), "training": changes})
+    control = Loop(replace(task, experiment=experiment), main.progress)
     control.label = f"{name} control"
     return control
 
 
-def fitted_control(name: str, main: Loop) -> Measures:
+def _fitted_control(name: str, main: Loop) -> Measures:
     """The scores of a linear model on the pixels, or on the maps of the untrained network."""
-    network, task = main.network, main.task
+    task, network = main.task, main.task.network
     if name == "linear":
-        return _linear_scores(task, network, lambda inputs: inputs)
+        return _linear_scores(task, lambda inputs: inputs)
     # The run's whole bill, its test included, is spent on seeing each image once.
     spent, test = main.ledger, main.budget.price.test
     tests = 1 + spent.shots / max(1, test.shots)
@@ -117,19 +137,20 @@ def fitted_control(name: str, main: Loop) -> Measures:
     with evaluating(copies.make_emulated(network), task.plan.test_shots), track(network) as ledger:
         for layer in copies.quantum_layers(network).values():
             layer.configure(**_with_more_shots(layer.settings, factor))
-        with seeded(main.experiment.seed), watching(convolutions_of(network), calls.append):
-            return _linear_scores(task, network, last_maps) | {"shots": ledger.shots}
+        with seeded(task.experiment.seed), watching(convolutions_of(network), calls.append):
+            return _linear_scores(task, last_maps) | {"shots": ledger.shots}
 
 
-def held_out(summary: Summary) -> Measures:
+def _held_out(summary: Summary) -> Measures:
     """What a control's own summary says about data that it was not trained on."""
     keys = (key for key in summary if key.startswith(("test_", "validation_")))
     return {key: summary[key] for key in keys if isinstance(summary[key], float)}
 
 
-def _why_not(control: str, network: nn.Module, task: Task) -> str | None:
+def _why_not(control: str, task: Task) -> str | None:
     """What keeps a control from applying, if anything does."""
-    if control in ("random", "linear") and not task.data.outputs:
+    network = task.network
+    if control in _FITTED and not task.data.outputs:
         return "it predicts classes or numbers, and these targets are neither"
     if control == "frozen":
         has_circuits = copies.quantum_layers(network) or any(map(is_variational, network.modules()))
@@ -189,11 +210,11 @@ def _samples(task: Task) -> dict[PartName, Tensor]:
     return {part: indices for part, indices in samples.items() if len(indices)}
 
 
-def _linear_scores(task: Task, network: nn.Module, seen: Callable[[Tensor], Tensor]) -> Measures:
+def _linear_scores(task: Task, seen: Callable[[Tensor], Tensor]) -> Measures:
     """Fit a logistic or a ridge regression, whose penalty is chosen by cross-validation."""
     features, targets = {}, {}
     for part, samples in _samples(task).items():
-        batches = (task.batch(network, part, each) for each in samples.split(task.plan.batch_size))
+        batches = (task.batch(part, each) for each in samples.split(task.plan.batch_size))
         rows = [(seen(x).reshape(len(x), -1).float().cpu(), y.cpu()) for x, y in batches]
         features[part], targets[part] = map(torch.cat, zip(*rows, strict=True))
     mean = features["train"].mean(dim=0)
@@ -216,5 +237,6 @@ def _linear_scores(task: Task, network: nn.Module, seen: Callable[[Tensor], Tens
             chances = torch.zeros(len(truth), task.data.outputs)
             chances[:, search.classes_] = torch.tensor(search.predict_proba(rows_of_part)).float()
             outputs = chances.clamp(min=1e-30).log()
-        scores |= prefixed(f"{part}_", task.measures(outputs, truth))
-    return held_out(scores | task.details(outputs, truth))
+        kept = task.kept(outputs, truth)
+        scores |= prefixed(f"{part}_", task.measures(*kept))
+    return _held_out(scores | task.details(*kept))

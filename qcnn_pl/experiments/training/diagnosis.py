@@ -50,20 +50,18 @@ def layer_health(network: nn.Module, inputs: Tensor) -> list[Health]:
         return list(map(_examined, calls.values()))
 
 
-def diagnosed(
-    summary: Summary, network: nn.Module, task: Task, test_calls: Mapping[str, LayerCall]
-) -> Summary:
+def diagnosed(summary: Summary, task: Task, test_calls: Mapping[str, LayerCall]) -> Summary:
     """The summary, with each layer's health and a sentence for each finding."""
     # A small batch may be all that fits in memory.
-    inputs, _ = task.typical_batch(network, 32 if task.plan.batch_size >= 8 else 8)
-    layers = layer_health(network, inputs)
-    with seeded(0), untracked(), evaluating(network, task.plan.test_shots):
+    inputs, _ = task.typical_batch(32 if task.plan.batch_size >= 8 else 8)
+    layers = layer_health(task.network, inputs)
+    with seeded(0), untracked(), evaluating(task.network, task.plan.test_shots):
         for health in layers:
             call = test_calls.get(health["name"])
             if call and call.layer.settings.has_effects and call.layer.backend.runs_circuits:
                 health["device"] = _device_health(call)
 
-    settings = {name: layer.settings for name, layer in quantum_layers(network).items()}
+    settings = {name: layer.settings for name, layer in quantum_layers(task.network).items()}
     verdict = _verdict(summary)
     # Noise that cost nothing against the baseline is shots well saved.
     minds_noise = verdict is not None or summary["classical_test_loss"] is None

@@ -110,17 +110,16 @@ def evaluate(
     experiment = _for_scoring(saved, overrides)
     network = load_network(run, overrides)
     dataset = sources.load_run_data(saved, experiment, overrides)
-    task = task_of(experiment.training, dataset)
-    if isinstance(task.own_loss, nn.Module):
-        is_the_runs = saved.experiment().training.loss == note("loss", task.own_loss)
-        task.own_loss = copy_of(task.own_loss).to(experiment.training.device)
-        load_state(None, saved.weights() if is_the_runs else {}, task.own_loss)
+    if isinstance(own_loss := experiment.training.loss, nn.Module):
+        is_the_runs = saved.experiment().training.loss == note("loss", own_loss)
+        own_loss = copy_of(own_loss).to(experiment.training.device)
+        load_state(None, saved.weights() if is_the_runs else {}, own_loss)
+    task = task_of(experiment, network, dataset, own_loss)
     confirm_scoring(network, dataset.test_images, experiment.training, confirm, repeats)
     started = time.monotonic()
     budgets = _given_budgets(experiment, overrides)
     with saved.journalled("evaluate"), track(network, **budgets) as ledger:
-        images = task.size("test")
-        draws = [task.test(network, experiment.seed, draw, images) for draw in range(repeats)]
+        draws = [task.test(task.size("test"), draw) for draw in range(repeats)]
     result = spending(backend_names(network), ledger, time.monotonic() - started) | draws[0]
     return result | _spread(draws, task.measure_names) if repeats > 1 else result
 

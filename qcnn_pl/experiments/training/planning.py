@@ -18,7 +18,6 @@ from qcnn_pl.backends.call import Backend
 from qcnn_pl.conversion.copies import borrowed
 from qcnn_pl.core.draws import seeded
 from qcnn_pl.core.errors import InputError
-from qcnn_pl.core.progress import Progress
 from qcnn_pl.core.tables import Tabular, number
 from qcnn_pl.cost.counts import Observation, by_layer, observe
 from qcnn_pl.cost.planner.plan import MOST_SHOTS, Choice, Options, highest_level
@@ -32,16 +31,11 @@ from qcnn_pl.experiments.files.experiment import (
 )
 from qcnn_pl.experiments.files.own_objects import Loss
 from qcnn_pl.experiments.files.tables import QuantumOptions
-from qcnn_pl.experiments.networks.build import (
-    backends_of,
-    bills_seconds,
-    network_in_training,
-    with_loss,
-)
-from qcnn_pl.experiments.training.checks import check_trainable
-from qcnn_pl.experiments.training.pricing import Spend, price_run
+from qcnn_pl.experiments.networks.build import backends_of, bills_seconds
+from qcnn_pl.experiments.training.checks import trainable
+from qcnn_pl.experiments.training.pricing import Price, Spend
 from qcnn_pl.experiments.training.sources import data_of
-from qcnn_pl.experiments.training.tasks import Task, task_of
+from qcnn_pl.experiments.training.tasks import Task
 from qcnn_pl.formats.textfiles import OFF
 from qcnn_pl.subroutines.settings import options_of
 
@@ -157,19 +151,18 @@ def planned(experiment: Experiment, data: Dataset, replaces: bool = False) -> Tr
     training = experiment.training
     if experiment.chosen or not (training.max_shots or training.max_seconds):
         return None
-    with network_in_training(experiment, data) as network, warnings.catch_warnings(action="ignore"):
+    with trainable(experiment, data) as task, warnings.catch_warnings(action="ignore"):
+        network = task.network
         takes_shots = any(backend.runs_circuits for backend in backends_of(network))
         if not (takes_shots and (training.max_shots or bills_seconds(network))):
             return None
-        task = task_of(training, data)
-        check_trainable(network, task)
-        with borrowed(with_loss(network, training.loss)), seeded(0):
-            inputs, loss = task.typical_batch(network)
+        with borrowed(task.trained), seeded(0):
+            inputs, loss = task.typical_batch()
             calls = observe(network.train(), inputs, loss if training.mode == "quantum" else None)
         try:
-            search = _BudgetSearch(experiment, network, task, calls, may_join=True)
+            search = _BudgetSearch(task, calls, may_join=True)
         except InputError:  # The device loads in unary, or a layer has too many kernels for it.
-            search = _BudgetSearch(experiment, network, task, calls, may_join=False)
+            search = _BudgetSearch(task, calls, may_join=False)
         choice = search.choice()
         spend, fits = search.price(choice), search.share(choice) <= 1
     chosen = {
@@ -179,28 +172,18 @@ def planned(experiment: Experiment, data: Dataset, replaces: bool = False) -> Tr
     return TrainingPlan(experiment.model_copy(update={"chosen": chosen}), spend, fits, replaces)
 
 
-def within_budget(experiment: Experiment, data: Dataset, progress: Progress) -> Experiment:
+def within_budget(experiment: Experiment, data: Dataset) -> Experiment:
     """The experiment with the choice of its budget, if that has any to make."""
     found = planned(experiment, data)
-    if found is None or not found.experiment.chosen:
-        return experiment
-    progress.say(f"The budget chose these settings.\n{found}")
-    return found.experiment
+    return found.experiment if found else experiment
 
 
 class _BudgetSearch:
     """Prices a run at each level that is tried. It leaves the network as it was."""
 
-    def __init__(
-        self,
-        experiment: Experiment,
-        network: nn.Module,
-        task: Task,
-        calls: list[Observation],
-        may_join: bool,
-    ) -> None:
-        self._experiment, self._network, self._task = experiment, network, task
-        tables = (experiment.quantum, *experiment.layers)
+    def __init__(self, task: Task, calls: list[Observation], may_join: bool) -> None:
+        self._task = task
+        tables = (task.experiment.quantum, *task.experiment.layers)
         may_tile = not any(getattr(table, "tile", None) == OFF for table in tables)
         self._layers = {
             path: OpenPrecisions(own, may_join, may_tile)
@@ -230,11 +213,10 @@ class _BudgetSearch:
 
     def price(self, choice: Choice) -> Spend:
         if (key := repr(choice)) not in self._prices:
-            with borrowed(self._network) as network:
+            with borrowed(self._task.network):
                 for path, options in choice.items():
                     self._layers[path].layer.configure(**options)
-                price = price_run(network, self._task, worst=self._worst)
-            self._prices[key] = price.whole
+                self._prices[key] = Price(self._task, self._worst).left()
         return self._prices[key]
 
     def share(self, choice: Choice) -> float:
@@ -247,7 +229,7 @@ class _BudgetSearch:
         """The name of each budget that is set, the least of it that pays for this, and its size."""
         shots = spend.shots if self._is_bound else spend.shots / _SAFE_SHARE
         needs = {"max_shots": shots, "max_seconds": spend.quote.seconds / _SAFE_SHARE}
-        budgets = {key: getattr(self._experiment.training, key) for key in needs}
+        budgets = {key: getattr(self._task.plan, key) for key in needs}
         return [(key, needs[key], budget) for key, budget in budgets.items() if budget]
 
 

@@ -2,15 +2,13 @@
 
 import math
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache, cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
 
 from qcnn_pl.backends.call import Backend
 from qcnn_pl.backends.emulation import quoted
@@ -21,10 +19,9 @@ from qcnn_pl.core.errors import InputError, QcnnError
 from qcnn_pl.core.ledger import Ledger, track, untracked
 from qcnn_pl.cost.counts import backward_cost, observe, worst_forward_cost
 from qcnn_pl.cost.scores import OfOutput
-from qcnn_pl.experiments.data import Dataset, spread
+from qcnn_pl.experiments.data import spread
 from qcnn_pl.experiments.files.tables import Training
-from qcnn_pl.experiments.networks import build
-from qcnn_pl.experiments.networks.build import backends_of, bills_seconds
+from qcnn_pl.experiments.networks.build import as_inputs, backends_of, bills_seconds, scoring_batch
 from qcnn_pl.experiments.networks.qnodes import QNODE, counting_qnodes
 from qcnn_pl.experiments.training.tasks import Task, evaluating
 
@@ -33,26 +30,6 @@ from qcnn_pl.experiments.training.tasks import Task, evaluating
 _SPARE_AT_THE_TEST, _SPARE_TIME = 1.05, 1.1
 #: Until a paid processor has sent a bill, its bills may be this many times their quotes.
 _FIRST_DOUBT = 4
-
-
-class Course(NamedTuple):
-    """The steps that an experiment asks for, and how they fall into epochs and validations."""
-
-    steps: int
-    steps_per_epoch: int
-    validate_every: int
-
-
-def course_of(plan: Training, network: nn.Module, data: Dataset) -> Course:
-    images = len(data.train_labels)
-    batches = math.ceil(images / plan.batch_size)
-    # Batch normalisation cannot take one image alone, so such a one joins the batch before it.
-    normalises = any(isinstance(layer, _BatchNorm) for layer in network.modules())
-    if normalises and images > 1 and images % plan.batch_size == 1:
-        batches -= 1
-    learns = plan.mode != "converted" and any(each.requires_grad for each in network.parameters())
-    steps = (plan.steps or plan.epochs * batches) if learns else 0
-    return Course(steps, batches, plan.validate_every or batches)
 
 
 @dataclass(frozen=True)
@@ -74,56 +51,44 @@ class Spend:
         return Spend(self.cost * times, self.quote * times)
 
 
-@dataclass(frozen=True)
 class Price:
-    """What one step, one validation and the test of a run each spend."""
+    """What one step, one validation and the test of a run are each expected to spend.
 
-    step: Spend
-    validation: Spend
-    test: Spend
-    course: Course
-
-    @property
-    def whole(self) -> Spend:
-        return self.after(0)
-
-    def after(self, step: int) -> Spend:
-        """What is left to spend once so many steps are done."""
-        steps, _, every = self.course
-        validations = max(1, math.ceil(steps / every) - step // every)
-        return self.step * (steps - step) + self.validation * validations + self.test
-
-
-def price_run(network: nn.Module, task: Task, worst: bool = False) -> Price:
-    """The expected price of a run, or with ``worst`` the most that it can be for any weights.
-
-    No device takes a shot, and the network is left as it was.
+    With ``worst`` it is the most that they can spend, for any weights. No device takes a shot, and
+    the network is left as it was.
 
     Raises:
         InputError: The network, its loss or its device would refuse a batch.
     """
-    plan, data = task.plan, task.data
-    course, step = course_of(plan, network, data), Spend()
-    if course.steps:
-        last = task.size("train") - (course.steps_per_epoch - 1) * plan.batch_size
-        inputs, loss = task.typical_batch(network, max(plan.batch_size, last))
-        with borrowed(build.with_loss(network, plan.loss)):
-            step = _price_batch(network, inputs, loss, worst)
-    scoring = scoring_price(network, data.train_images, plan, worst)
-    return Price(step, scoring(task.size("validation")), scoring(task.size("test")), course)
+
+    def __init__(self, task: Task, worst: bool = False) -> None:
+        self._task, self.step = task, Spend()
+        if task.steps:
+            last = task.size("train") - (task.steps_per_epoch - 1) * task.plan.batch_size
+            inputs, loss = task.typical_batch(max(task.plan.batch_size, last))
+            with borrowed(task.trained):
+                self.step = _price_batch(task.network, inputs, loss, worst)
+        scoring = scoring_price(task.network, task.data.train_images, task.plan, worst)
+        self.validation, self.test = scoring(task.size("validation")), scoring(task.size("test"))
+
+    def left(self, done: int = 0) -> Spend:
+        """What is left to spend once so many steps are done."""
+        steps, every = self._task.steps, self._task.validate_every
+        validations = max(1, math.ceil(steps / every) - done // every)
+        return self.step * (steps - done) + self.validation * validations + self.test
 
 
 def scoring_price(
     network: nn.Module, images: Tensor, plan: Training, worst: bool = False
 ) -> Callable[[int], Spend]:
     """The price of scoring images like these, as a function of their number."""
-    batch_size = build.scoring_batch(network, images, plan)
+    batch_size = scoring_batch(network, images, plan)
 
     @cache
     def of_batch(size: int) -> Spend:
         chosen = spread(len(images), size).repeat(math.ceil(size / len(images)))[:size]
         with evaluating(network, plan.test_shots):
-            inputs = build.as_inputs(images[chosen], network, plan)
+            inputs = as_inputs(images[chosen], network, plan)
             return _price_batch(network, inputs, None, worst)
 
     def of_images(count: int) -> Spend:
@@ -138,23 +103,7 @@ def scoring_price(
 
 
 def is_paid(network: nn.Module) -> bool:
-    return any(backend.paid for backend in build.backends_of(network))
-
-
-def confirm_quote(backends: Iterable[Backend], quote: Quote, confirm: bool) -> None:
-    """Print the quote. With ``confirm``, go on only if the user says yes."""
-    billed = billing(backends)
-    print(statement(billed, quote), file=sys.stderr)
-    if not confirm:
-        return
-    print("Go on? [y/N] ", end="", file=sys.stderr, flush=True)
-    with suppress(EOFError, OSError):
-        if input().strip().lower() in ("y", "yes"):
-            return
-    raise QcnnError(
-        f"Nothing was sent to {', '.join(each.name for each in billed)}. To go on without being "
-        "asked, add --yes, or confirm=False in Python."
-    )
+    return any(backend.paid for backend in backends_of(network))
 
 
 def confirm_scoring(
@@ -163,7 +112,7 @@ def confirm_scoring(
     """Ask before these images are run on a paid device. Other backends need no confirmation."""
     if is_paid(network):
         spend = scoring_price(network, images, plan)(len(images)) * repeats
-        confirm_quote(build.backends_of(network), spend.quote, confirm)
+        Bill(backends_of(network), spend.quote).confirm(confirm)
 
 
 def _price_batch(network: nn.Module, inputs: Tensor, loss: OfOutput | None, worst: bool) -> Spend:
@@ -174,7 +123,7 @@ def _price_batch(network: nn.Module, inputs: Tensor, loss: OfOutput | None, wors
             bound = Cost()
             for seen in observe(network, inputs, loss):
                 bound += worst_forward_cost(seen, seen.layer.settings) + backward_cost(seen)
-            if not (build.bills_seconds(network) or own_qnodes(network)):
+            if not (bills_seconds(network) or own_qnodes(network)):
                 return Spend(bound)
             # A blank patch is free, so the dearest jobs are those of inputs that have none.
             for layer in quantum_layers(network).values():
@@ -186,36 +135,67 @@ def _price_batch(network: nn.Module, inputs: Tensor, loss: OfOutput | None, wors
             if loss is not None:
                 loss(outputs).backward()
         cost = bound + ledger.by_subroutine.get(QNODE, Cost()) if worst else ledger.total
-        return Spend(cost, quoted(build.backends_of(network)))
+        return Spend(cost, quoted(backends_of(network)))
 
 
 def _without_blanks(layer: nn.Module, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
     return inputs[0] + torch.rand_like(inputs[0]), *inputs[1:]
 
 
-def billing(backends: Iterable[Backend]) -> list[Backend]:
-    """One of each backend that has a bill: a paid one, or a fake that is priced as one."""
-    return list({each.name: each for each in backends if each.paid or each.bills_seconds}.values())
+class Bill:
+    """What some work would send to the paid backends, and to the fakes that are priced as such."""
 
+    def __init__(self, backends: Iterable[Backend], quote: Quote) -> None:
+        billed = {each.name: each for each in backends if each.paid or each.bills_seconds}
+        self.backends, self.quote = list(billed.values()), quote
+        self.is_paid = any(each.paid for each in self.backends)
+        self._names = ", ".join(billed)
+        self._tariffs = [each.tariff for each in self.backends if each.tariff and each.tariff.date]
 
-def statement(backends: Sequence[Backend], quote: Quote) -> str:
-    """What these backends would be sent, and would charge."""
-    names = ", ".join(each.name for each in backends)
-    if any(each.paid for each in backends):
-        lines = [f"Paid time on {names}: about {quote}"]
-    else:
-        lines = [f"{names} runs offline for nothing. A real processor would get about {quote}"]
-    timed = [each.tariff for each in backends if each.tariff and each.bills_seconds]
-    lines += [tariff.time(quote) for tariff in timed[:1]]
-    tariffs = [each.tariff for each in backends if each.tariff and each.tariff.date]
-    if len(tariffs) == len(backends):
-        dates = " and ".join(dict.fromkeys(tariff.date for tariff in tariffs))
-        lines.append(f"Price: about ${quote.dollars:,.2f}, at the tariff of {dates}.")
-    else:
-        lines.append("The price is not known. A [tariff] table in the profile can state it.")
-    lines += dict.fromkeys(tariff.note for tariff in tariffs if tariff.note)
-    lines += [f"{each.name} is charged to {payer}." for each in backends if (payer := each.account)]
-    return "\n".join(lines)
+    def confirm(self, asks: bool) -> None:
+        """Print the bill. If it ``asks``, go on only if the user says yes."""
+        print(self, file=sys.stderr)
+        if not asks:
+            return
+        print("Go on? [y/N] ", end="", file=sys.stderr, flush=True)
+        with suppress(EOFError, OSError):
+            if input().strip().lower() in ("y", "yes"):
+                return
+        raise QcnnError(
+            f"Nothing was sent to {self._names}. To go on without being asked, add --yes, or "
+            "confirm=False in Python."
+        )
+
+    def to_dict(self) -> dict[str, object]:
+        """Seconds and dollars are ``None`` where there is no such bill, or no tariff."""
+        has_seconds = any(each.bills_seconds for each in self.backends)
+        has_dollars = 0 < len(self._tariffs) == len(self.backends)
+        return {
+            "jobs": self.quote.jobs,
+            "processor_seconds": self.quote.seconds if has_seconds else None,
+            "dollars": self.quote.dollars if has_dollars else None,
+            "accounts": [payer for each in self.backends if (payer := each.account)],
+        }
+
+    def __str__(self) -> str:
+        backends, names, quote, tariffs = self.backends, self._names, self.quote, self._tariffs
+        if not backends:
+            return "This backend is not paid, and bills no jobs or processor time."
+        if self.is_paid:
+            lines = [f"Paid time on {names}: about {quote}"]
+        else:
+            lines = [f"{names} runs offline for nothing. A real processor would get about {quote}"]
+        timed = [each.tariff for each in backends if each.tariff and each.bills_seconds]
+        lines += [tariff.time(quote) for tariff in timed[:1]]
+        if len(tariffs) == len(backends):
+            dates = " and ".join(dict.fromkeys(tariff.date for tariff in tariffs))
+            lines.append(f"Price: about ${quote.dollars:,.2f}, at the tariff of {dates}.")
+        else:
+            lines.append("The price is not known. A [tariff] table in the profile can state it.")
+        lines += dict.fromkeys(tariff.note for tariff in tariffs if tariff.note)
+        payers = {each.name: each.account for each in backends}
+        lines += [f"{name} is charged to {payer}." for name, payer in payers.items() if payer]
+        return "\n".join(lines)
 
 
 class Budget:
@@ -224,16 +204,17 @@ class Budget:
     The prices in seconds are quotes, which it corrects by the bills that have come in.
     """
 
-    def __init__(self, plan: Training, network: nn.Module, task: Task) -> None:
-        self._network, self._task = network, task
-        for backend in backends_of(network) if plan.max_seconds else ():
+    def __init__(self, task: Task, ledger: Ledger) -> None:
+        self._task, self._ledger, plan = task, ledger, task.plan
+        for backend in backends_of(task.network) if plan.max_seconds else ():
             backend.check_seconds_budget()
         self.shots = plan.max_shots
-        self.seconds = plan.max_seconds if bills_seconds(network) else None
+        self.seconds = plan.max_seconds if bills_seconds(task.network) else None
+        self._scoring = scoring_price(task.network, task.data.train_images, plan, worst=True)
         self._validation = self._test = Spend()
         if self.shots or self.seconds:
-            worst = price_run(network, task, worst=True)
-            self._validation, self._test = worst.validation, worst.test
+            self._validation = self._scoring(task.size("validation"))
+            self._test = self._scoring(task.size("test"))
         scoring = self._validation + self._test
         for unit, budget, needed in (
             ("shots", self.shots, scoring.shots),
@@ -248,51 +229,49 @@ class Budget:
     @cached_property
     def price(self) -> Price:
         """What the run is expected to spend."""
-        return price_run(self._network, self._task)
+        return Price(self._task)
 
-    def open_step(self, ledger: Ledger, wanted: int) -> int:
+    def open_step(self, wanted: int) -> int:
         """Let the ledger spend all but what one validation and the test may take.
 
         Returns:
             How many of the steps that are still wanted the seconds will cover.
         """
-        self._set_aside(ledger, self._validation + self._test)
-        if ledger.max_seconds is None:
+        self._set_aside(self._validation + self._test)
+        if self._ledger.max_seconds is None:
             return wanted
         step, validation = self.price.step.quote, self.price.validation.quote
-        each = step.seconds + validation.seconds / self.price.course.validate_every
-        covered = int(ledger.seconds_left / (ledger.overrun * each)) if each else wanted
+        each = step.seconds + validation.seconds / self._task.validate_every
+        covered = int(self._ledger.seconds_left / (self._ledger.overrun * each)) if each else wanted
         return min(wanted, max(0, covered))
 
-    def open_validation(self, ledger: Ledger) -> None:
-        self._set_aside(ledger, self._test)
+    def open_validation(self) -> None:
+        self._set_aside(self._test)
 
-    def open_test(self, ledger: Ledger) -> int:
+    def open_test(self) -> int:
         """Let the ledger spend the rest. Gives the number of test images that this covers."""
-        self._set_aside(ledger, Spend())
+        self._set_aside(Spend())
         images, quote = self._task.size("test"), self._test.quote
-        if not (self.seconds and ledger.bills):
+        if not (self.seconds and self._ledger.bills):
             return images
-        left = ledger.seconds_left / self._markup(ledger)
-        like, plan = self._task.data.train_images, self._task.plan
-        scoring = scoring_price(self._network, like, plan, worst=True)
+        left = self._ledger.seconds_left / self._markup()
         while images > 1 and (needed := _SPARE_AT_THE_TEST * quote.seconds) > left:
             images = max(1, int(images * min(0.95, left / needed)))
-            quote = scoring(images).quote
+            quote = self._scoring(images).quote
         return images
 
-    def _set_aside(self, ledger: Ledger, reserve: Spend) -> None:
+    def _set_aside(self, reserve: Spend) -> None:
         if self.shots:
-            ledger.max_shots = self.shots - reserve.shots
+            self._ledger.max_shots = self.shots - reserve.shots
         if self.seconds:
             quoted = _SPARE_TIME * reserve.quote.seconds
             # However high the bills, training keeps half. The test then takes fewer images.
             most = max(quoted, self.seconds / 2)
-            ledger.max_seconds = self.seconds - min(self._markup(ledger) * quoted, most)
+            self._ledger.max_seconds = self.seconds - min(self._markup() * quoted, most)
 
-    def _markup(self, ledger: Ledger) -> float:
+    def _markup(self) -> float:
         """How many times its quote the test may cost. The largest job so far is most like it."""
-        if not ledger.processor_seconds and is_paid(self._network):
+        if not self._ledger.processor_seconds and is_paid(self._task.network):
             return _FIRST_DOUBT
-        quoted, billed = max(ledger.bills.values(), default=(0, 0))
-        return max(ledger.overrun, billed / quoted if quoted else 1)
+        quoted, billed = max(self._ledger.bills.values(), default=(0, 0))
+        return max(self._ledger.overrun, billed / quoted if quoted else 1)

@@ -5,14 +5,11 @@ import os
 import platform
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from functools import cached_property
+from contextlib import AbstractContextManager, contextmanager, suppress
 from importlib.metadata import version
 from itertools import count, takewhile
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple, Self
 
 import tomli_w
 from torch import Tensor, nn
@@ -29,6 +26,7 @@ from qcnn_pl.experiments.files.own_objects import with_notes
 from qcnn_pl.experiments.files.tables import CONTROLS, QuantumOptions
 from qcnn_pl.experiments.networks.build import LOSS_PREFIX
 from qcnn_pl.experiments.scores import Measures, Summary
+from qcnn_pl.experiments.training.tasks import Task
 from qcnn_pl.formats.storage import (
     locked,
     read_json,
@@ -49,8 +47,8 @@ _EXTENSIBLE = {
     for key in ("max_shots", "max_seconds", "baseline", "controls", "device", "test_batch_size")
 }
 _LENGTH = {"training.epochs", "training.steps"}
-_MOMENT = re.compile(r"optimizer\.(\d+)\.(\w+)")
-_BEST = "best/"
+#: In a checkpoint, these mark the best validation's weights and the optimiser's state.
+BEST, MOMENT = "best/", re.compile(r"optimizer\.(\d+)\.(\w+)")
 
 
 class Run:
@@ -102,7 +100,7 @@ class Run:
         """The folder inside this one for the baseline, or for a control."""
         return Run(self.folder / (name if name == BASELINE else f"control-{name}"))
 
-    @cached_property
+    @property
     def manifest(self) -> Document:
         if not self.manifest_file.exists():
             raise InputError(f"{self.folder} is not a run folder: it has no run.json.")
@@ -127,7 +125,7 @@ class Run:
             of_loss = read_tensors(self.loss_file)[0] if self.loss_file.exists() else {}
             return read_tensors(self.weights_file)[0] | of_loss
         if self.checkpoint_file.exists():
-            return Checkpoint.read(self.checkpoint_file).weights
+            return weights_among(read_tensors(self.checkpoint_file)[0])
         raise InputError(f"{self.folder} has no weights yet. Continue it with --resume.")
 
     def losses(self) -> list[float]:
@@ -139,14 +137,10 @@ class Run:
                 f"{self.metrics_file} is missing or damaged. Run train with --resume to rewrite it."
             ) from error
 
-    @contextmanager
-    def locked(self, wait: bool) -> Iterator[None]:
+    def locked(self, wait: bool) -> AbstractContextManager[None]:
         """Keep a second trainer out. The system frees the lock if this process dies."""
         busy = f"Another process is training in {self.folder}. Wait for it."
-        with locked(self.folder, wait, busy):
-            # Whoever held the lock may have changed the manifest.
-            vars(self).pop("manifest", None)
-            yield
+        return locked(self.folder, wait, busy)
 
     @contextmanager
     def journalled(self, command: str) -> Iterator[Journal]:
@@ -157,13 +151,12 @@ class Run:
         with suppress(OSError):
             jobs.folder.rmdir()
 
-    def begin(
-        self, experiment: Experiment, data: Dataset, network: nn.Module, baseline: "Run | None"
-    ) -> None:
+    def begin(self, task: Task, baseline: "Run | None" = None) -> None:
         """Record what is about to be trained. Earlier results stay until new ones replace them."""
-        baseline, layers = baseline or self.companion(BASELINE), quantum_layers(network).items()
+        experiment, data, layers = task.experiment, task.data, quantum_layers(task.network).items()
+        baseline = baseline or self.companion(BASELINE)
         write_bytes(self.experiment_file, tomli_w.dumps(experiment.to_table()).encode())
-        self.manifest = {
+        manifest = {
             "format": RUN_FORMAT,
             "finished": False,
             "classes": data.classes,
@@ -177,7 +170,7 @@ class Run:
             "baseline": Path(os.path.relpath(baseline.folder, self.folder)).as_posix(),
             "versions": {"python": platform.python_version()} | {n: version(n) for n in _LIBRARIES},
         }
-        write_json(self.manifest_file, self.manifest)
+        write_json(self.manifest_file, manifest)
 
     def finish(
         self, summary: Summary, weights: dict[str, Tensor], metrics: list[Measures], ledger: Ledger
@@ -191,8 +184,7 @@ class Run:
         write_bytes(self.metrics_file, csv_text(metrics).encode())
         write_json(self.ledger_file, {"format": RUN_FORMAT, **ledger.state_dict()})
         write_json(self.summary_file, {"format": RUN_FORMAT, **summary})
-        self.manifest["finished"] = True
-        write_json(self.manifest_file, self.manifest)
+        write_json(self.manifest_file, self.manifest | {"finished": True})
 
     def has_finished(self, experiment: Experiment) -> bool:
         """Whether its results are those of this very experiment, with nothing left to add."""
@@ -283,49 +275,9 @@ class Run:
         return [path for name, path in vars(self).items() if name.endswith("_file")]
 
 
-class StepRecord(NamedTuple):
-    """The loss of one step, and the shots and seconds of the run up to its end."""
-
-    loss: float
-    shots: int
-    seconds: float
-
-
-@dataclass
-class Checkpoint:
-    """All that a run knows between two steps.
-
-    Attributes:
-        moments: The optimiser's state, by the index of a parameter.
-    """
-
-    weights: dict[str, Tensor]
-    best_weights: dict[str, Tensor]
-    moments: dict[int, dict[str, Tensor]]
-    history: list[StepRecord]
-    validation: list[Measures]
-    ledger: dict[str, Any]
-
-    def write(self, path: Path) -> None:
-        tensors = self.weights | {_BEST + name: t for name, t in self.best_weights.items()}
-        for parameter, moments in self.moments.items():
-            tensors |= {f"optimizer.{parameter}.{name}": t for name, t in moments.items()}
-        state = {"history": self.history, "validation": self.validation, "ledger": self.ledger}
-        write_tensors(path, tensors, state)
-
-    @classmethod
-    def read(cls, path: Path) -> Self:
-        tensors, state = read_tensors(path)
-        history = [StepRecord(*row) for row in state["history"]]
-        checkpoint = cls({}, {}, {}, history, state.get("validation", []), state["ledger"])
-        for name, tensor in tensors.items():
-            if moment := _MOMENT.fullmatch(name):
-                checkpoint.moments.setdefault(int(moment[1]), {})[moment[2]] = tensor
-            elif name.startswith(_BEST):
-                checkpoint.best_weights[name.removeprefix(_BEST)] = tensor
-            else:
-                checkpoint.weights[name] = tensor
-        return checkpoint
+def weights_among(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The weights with which a checkpoint goes on."""
+    return {k: t for k, t in tensors.items() if not (k.startswith(BEST) or MOMENT.fullmatch(k))}
 
 
 @contextmanager

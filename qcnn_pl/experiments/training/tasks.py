@@ -3,23 +3,24 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
 from enum import IntEnum
 from statistics import fmean
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 import torch
 from scipy.stats import binomtest
 from sklearn import metrics
 from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
 
 from qcnn_pl.conversion.copies import quantum_layers
 from qcnn_pl.core.draws import seeded
 from qcnn_pl.core.errors import InputError, QcnnError
 from qcnn_pl.experiments.data import Dataset, spread
 from qcnn_pl.experiments.files.experiment import Experiment
-from qcnn_pl.experiments.files.own_objects import require
-from qcnn_pl.experiments.files.tables import Training
+from qcnn_pl.experiments.files.own_objects import Loss, require
 from qcnn_pl.experiments.networks.build import as_inputs, scoring_batch, with_loss
 from qcnn_pl.experiments.networks.qnodes import counting_qnodes
 from qcnn_pl.experiments.scores import CONFIDENCE, Measures, Summary, prefixed
@@ -50,40 +51,60 @@ class Stream(IntEnum):
         return seeded(int(self.generator(seed, position).integers(2**63)))
 
 
+@dataclass
 class Task:
-    """Outputs and targets of any shape, which only the user's own loss gives a meaning.
+    """A network with its experiment and its data.
 
-    Subclasses give them one: they check the outputs' shape, and have a loss and measures.
+    Outputs and targets may have any shape here, since only the user's own loss gives them a
+    meaning. Subclasses give them one: they check the outputs' shape, and have a loss and measures.
+
+    Attributes:
+        trained: All that training changes, as one module.
+        steps: Those that the experiment asks for.
     """
 
-    name = "custom"
-    measure_names: tuple[str, ...] = ("loss",)
+    experiment: Experiment
+    network: nn.Module
+    data: Dataset
+    own_loss: Loss | None
 
-    def __init__(self, plan: Training, data: Dataset) -> None:
-        require("loss", plan.loss)
-        self.plan, self.data, self.own_loss = plan, data, plan.loss
+    name = "custom"
+    measure_names: ClassVar[tuple[str, ...]] = ("loss",)
+
+    def __post_init__(self) -> None:
+        require("loss", self.own_loss)
+        self.plan = plan = self.experiment.training
         if plan.monitor not in self.measure_names:
             raise InputError(
                 f"training.monitor cannot be {plan.monitor!r} here. These data are scored by "
                 f"{', '.join(self.measure_names)}."
             )
+        self.trained = with_loss(self.network, self.own_loss)
+        images = self.size("train")
+        self.steps_per_epoch = math.ceil(images / plan.batch_size)
+        # Batch normalisation cannot take one image alone, so such a one joins the batch before it.
+        normalises = any(isinstance(layer, _BatchNorm) for layer in self.network.modules())
+        if normalises and images > 1 and images % plan.batch_size == 1:
+            self.steps_per_epoch -= 1
+        self.validate_every = plan.validate_every or self.steps_per_epoch
+        self.steps = plan.steps or plan.epochs * self.steps_per_epoch
+        if plan.mode == "converted" or not any(p.requires_grad for p in self.network.parameters()):
+            self.steps = 0
 
     def size(self, part: PartName) -> int:
         labels = getattr(self.data, f"{part}_labels")
         return 0 if labels is None else len(labels)
 
-    def batch(self, network: nn.Module, part: PartName, chosen: Tensor) -> tuple[Tensor, Tensor]:
+    def batch(self, part: PartName, chosen: Tensor) -> tuple[Tensor, Tensor]:
         """The inputs and the targets of some samples, ready for the network."""
         images, labels = (getattr(self.data, f"{part}_{kind}") for kind in ("images", "labels"))
-        inputs = as_inputs(images[chosen], network, self.plan)
+        inputs = as_inputs(images[chosen], self.network, self.plan)
         return inputs, labels[chosen].to(inputs.device)
 
-    def typical_batch(
-        self, network: nn.Module, size: int | None = None
-    ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    def typical_batch(self, size: int | None = None) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         """Training inputs from every class, and their loss as a function of the outputs."""
         chosen = spread(self.size("train"), size or self.plan.batch_size)
-        inputs, targets = self.batch(network, "train", chosen)
+        inputs, targets = self.batch("train", chosen)
         return inputs, lambda outputs: self.loss(self.shaped(outputs, targets), targets)
 
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
@@ -105,26 +126,24 @@ class Task:
             )
         return loss
 
-    def validate(self, network: nn.Module, seed: int, step: int) -> Measures:
-        with Stream.VALIDATION.seeded(seed, step):
-            return self._score(network, "validation", self.size("validation"))[0]
+    def validate(self, step: int) -> Measures:
+        with Stream.VALIDATION.seeded(self.experiment.seed, step):
+            return self._score("validation", self.size("validation"))[0]
 
-    def test(self, network: nn.Module, seed: int, draw: int, images: int) -> Summary:
+    def test(self, images: int, draw: int = 0) -> Summary:
         """The scores of so many test images. The seed and the draw decide their shots."""
-        with Stream.EVALUATION.seeded(seed, draw):
-            measures, kept = self._score(network, "test", images)
+        with Stream.EVALUATION.seeded(self.experiment.seed, draw):
+            measures, kept = self._score("test", images)
         scores: Summary = {"task": self.name, "test_images": images}
         return scores | prefixed("test_", measures) | self.details(*kept)
 
-    def _score(
-        self, network: nn.Module, part: PartName, images: int
-    ) -> tuple[Measures, list[Tensor]]:
+    def _score(self, part: PartName, images: int) -> tuple[Measures, list[Tensor]]:
         rows, total_loss = [], 0.0
-        size = scoring_batch(network, self.data.train_images, self.plan)
-        with evaluating(with_loss(network, self.own_loss), self.plan.test_shots):
+        size = scoring_batch(self.network, self.data.train_images, self.plan)
+        with evaluating(self.trained, self.plan.test_shots):
             for chosen in spread(self.size(part), images).split(size):
-                inputs, targets = self.batch(network, part, chosen)
-                outputs = self.shaped(network(inputs), targets)
+                inputs, targets = self.batch(part, chosen)
+                outputs = self.shaped(self.network(inputs), targets)
                 total_loss += self.loss(outputs, targets).item() * len(chosen)
                 rows.append([each.cpu() for each in self.kept(outputs, targets)])
         kept = [torch.cat(column) for column in zip(*rows, strict=True)]
@@ -213,38 +232,27 @@ class Regression(Task):
         return outputs.reshape(targets.shape)
 
     def kept(self, outputs: Tensor, targets: Tensor) -> list[Tensor]:
-        return [outputs, targets]
+        """If the targets are maps, all the pixels of all of them count as values of one target."""
+        shape = len(targets), self.data.outputs or 1, -1
+        outputs, targets = outputs.reshape(shape).double(), targets.reshape(shape).double()
+        errors = (outputs - targets).square().mean(dim=2)
+        return [errors, *torch.var_mean(targets, dim=2, correction=0), outputs.mean(dim=2)]
 
     def measures(self, *kept: Tensor) -> Measures:
-        """R² and the RMSE are means over the targets. One sample alone has no R²."""
-        predictions, targets = (each.double().numpy(force=True) for each in kept)
-        errors = np.square(predictions - targets).mean(axis=0)
+        """R² and the RMSE are means over the targets. If none of them varies, there is no R²."""
+        errors, variances, means, _ = kept
+        error, variance = errors.mean(dim=0), variances.mean(dim=0) + means.var(dim=0, correction=0)
+        explained = torch.where(variance > 0, 1 - error / variance, 0)
         return {
-            "loss": float(errors.mean()),
-            "r2": float(metrics.r2_score(targets, predictions)) if len(targets) > 1 else None,
-            "rmse": float(np.sqrt(errors).mean()),
+            "loss": float(error.mean()),
+            "r2": float(explained.mean()) if variance.any() else None,
+            "rmse": float(error.sqrt().mean()),
         }
 
     def details(self, *kept: Tensor) -> Summary:
-        predictions, targets = (rows[spread(len(rows), MOST_PLOTTED)].tolist() for rows in kept)
-        return {"fit": {"targets": targets, "predictions": predictions}}
-
-
-class MapRegression(Regression):
-    """All the pixels of all the maps count as values of one target."""
-
-    def kept(self, outputs: Tensor, targets: Tensor) -> list[Tensor]:
-        outputs, targets = outputs.flatten(1).double(), targets.flatten(1).double()
-        errors = (outputs - targets).square().mean(dim=1)
-        return [errors, *torch.var_mean(targets, dim=1, correction=0)]
-
-    def measures(self, *kept: Tensor) -> Measures:
-        errors, variances, means = kept
-        error, variance = float(errors.mean()), float(variances.mean() + means.var(correction=0))
-        return {"loss": error, "r2": 1 - error / variance if variance else None, "rmse": error**0.5}
-
-    def details(self, *kept: Tensor) -> Summary:
-        return {}
+        *_, targets, predictions = (rows[spread(len(rows), MOST_PLOTTED)].tolist() for rows in kept)
+        fit = {"targets": targets, "predictions": predictions}
+        return {"fit": fit} if self.data.targets else {}
 
 
 class Segmentation(Task):
@@ -266,14 +274,14 @@ class Segmentation(Task):
         return {"pixel_accuracy": right / counted if counted else None}
 
 
-def task_of(plan: Training, data: Dataset) -> Task:
-    if data.outputs:
-        return Regression(plan, data) if data.targets else Classification(plan, data)
-    if plan.task == "regression":
-        return MapRegression(plan, data)
+def task_of(experiment: Experiment, network: nn.Module, data: Dataset, loss: Loss | None) -> Task:
+    if data.classes:
+        return Classification(experiment, network, data, loss)
+    if data.targets or experiment.training.task == "regression":
+        return Regression(experiment, network, data, loss)
     first = data.train_labels[:1]
-    is_segmentation = first.ndim > 1 and not first.is_floating_point()
-    return Segmentation(plan, data) if is_segmentation else Task(plan, data)
+    kind = Segmentation if first.ndim > 1 and not first.is_floating_point() else Task
+    return kind(experiment, network, data, loss)
 
 
 def outputs_of(network: nn.Module, images: Tensor, experiment: Experiment) -> Tensor:
@@ -320,13 +328,10 @@ def as_logits(outputs: Tensor) -> Tensor:
 
 def _log_odds(logits: Tensor) -> np.ndarray:
     """log(p / (1 − p)) of each class. It ranks as p does, where p itself would round to 0 or 1."""
-    logits = logits.double()
-    log_p = logits.log_softmax(dim=1)
-    odds = log_p - (-log_p.exp()).log1p()
-    # Only the likeliest class can have a p so near 1 that 1 − p is lost.
-    highest, top = logits.max(dim=1, keepdim=True)
-    rest = logits.scatter(1, top, -math.inf).logsumexp(dim=1, keepdim=True)
-    return odds.scatter(1, top, highest - rest).numpy()
+    padded = nn.functional.pad(logits.double(), (1, 1), value=-math.inf)
+    before = padded.logcumsumexp(dim=1)[:, :-2]
+    after = padded.flip(1).logcumsumexp(dim=1).flip(1)[:, 2:]
+    return (logits - before.logaddexp(after)).numpy()
 
 
 def _auc(odds: np.ndarray, truth: np.ndarray) -> float | None:

@@ -2,19 +2,15 @@
 
 import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from math import inf
 from pathlib import Path
 
-from torch import Tensor, nn
+from torch import nn
 
-from qcnn_pl.backends.call import Backend
-from qcnn_pl.conversion.copies import borrowed, copy_of
-from qcnn_pl.core.cost import Quote
+from qcnn_pl.conversion.copies import copy_of
 from qcnn_pl.core.draws import seeded
 from qcnn_pl.core.errors import InputError
-from qcnn_pl.core.ledger import Ledger, untracked
+from qcnn_pl.core.ledger import Ledger
 from qcnn_pl.core.progress import Progress
 from qcnn_pl.experiments.data import Dataset
 from qcnn_pl.experiments.files.experiment import (
@@ -29,15 +25,14 @@ from qcnn_pl.experiments.networks import build
 from qcnn_pl.experiments.plots import runs as plots
 from qcnn_pl.experiments.scores import Summary, prefixed
 from qcnn_pl.experiments.training import companions
-from qcnn_pl.experiments.training.checks import check_trainable, refuse_idle_keys
+from qcnn_pl.experiments.training.checks import refuse_idle_keys, trainable
 from qcnn_pl.experiments.training.diagnosis import diagnosed, first_calls
 from qcnn_pl.experiments.training.loop import Loop
-from qcnn_pl.experiments.training.planning import within_budget
-from qcnn_pl.experiments.training.pricing import billing, confirm_quote, is_paid, statement
+from qcnn_pl.experiments.training.planning import planned, within_budget
+from qcnn_pl.experiments.training.pricing import Bill, Budget, Price, is_paid
 from qcnn_pl.experiments.training.runs import BASELINE, Folder, Run, folder_for, latest_folder
 from qcnn_pl.experiments.training.sources import data_of
-from qcnn_pl.experiments.training.tasks import task_of
-from qcnn_pl.formats.storage import read_tensors, write_bytes, write_tensors
+from qcnn_pl.formats.storage import write_bytes, write_tensors
 
 #: Threads share torch's one generator. While one holds this lock, its seed decides its draws.
 generator_lock = threading.RLock()
@@ -109,21 +104,22 @@ def train(
 
 def fit(experiment: Experiment, data: Dataset) -> tuple[nn.Module, Ledger]:
     """Train with no folder, baseline or test. Gives the network, and what it alone has spent."""
-    with generator_lock, seeded(0), _prepared(experiment, data, Progress(shown=False)) as loop:
-        refuse_idle_keys(loop.experiment, loop.network, loop.task, stored=None)
-        if is_paid(loop.network):
-            confirm_quote(build.backends_of(loop.network), loop.budget.price.whole.quote, False)
+    with generator_lock, seeded(0), trainable(within_budget(experiment, data), data) as task:
+        loop = Loop(task, Progress(shown=False))
+        refuse_idle_keys(task, stored=None)
+        if is_paid(task.network):
+            Bill(build.backends_of(task.network), Price(task).left().quote).confirm(asks=False)
         loop.train()
         if loop.is_cut_short:
-            steps = f"{loop.done} of {loop.course.steps} steps"
+            steps = f"{loop.done} of {task.steps} steps"
             warnings.warn(f"The budget stopped training after {steps}. Raise it.", stacklevel=2)
-        return copy_of(loop.network).eval(), loop.ledger
+        return copy_of(task.network).eval(), loop.ledger
 
 
-def quote_run(experiment: Experiment, data: Dataset) -> tuple[list[Backend], Quote]:
-    """The backends that have a bill, and what a whole run would send them."""
-    with _prepared(experiment, data, Progress(shown=False)) as loop:
-        return billing(build.backends_of(loop.network)), loop.budget.price.whole.quote
+def quote_run(experiment: Experiment, data: Dataset) -> Bill:
+    """The bill of a whole run. A budget that cannot pay for the test is refused."""
+    with trainable(within_budget(experiment, data), data) as task:
+        return Bill(build.backends_of(task.network), Budget(task, Ledger()).price.left().quote)
 
 
 def complete(
@@ -149,16 +145,23 @@ def complete(
             experiment = run.continued(experiment, data)
             if run.has_finished(experiment):
                 return run.summary()
-        with _prepared(experiment, data, progress, chooses=not resumes) as loop:
-            initial = _restore(loop, run) if resumes else loop.state()
-            stored = run.experiment() if resumes else None
+        elif (found := planned(experiment, data)) and found.experiment.chosen:
+            progress.say(f"The budget chose these settings.\n{found}")
+            experiment = found.experiment
+        with trainable(experiment, data) as task:
+            loop, plan, stored = Loop(task, progress), task.plan, None
+            if resumes:
+                loop.restore(run)
+                stored = run.experiment()
             if not shared_baselines:  # A key of a sweep may be meant for other cells.
-                refuse_idle_keys(loop.experiment, loop.network, loop.task, stored)
-            names = companions.wanted(loop, stored.training.controls if stored else ())
-            folders = {name: run.companion(name) for name in names}
-            if shared_baselines and BASELINE in folders:
-                key = loop.experiment.classical_baseline().key(data.fingerprint)
-                folders[BASELINE] = Run(shared_baselines / key)
+                refuse_idle_keys(task, stored)
+            controls = companions.controls_of(task, stored.training.controls if stored else ())
+            baseline = None
+            if plan.mode == "converted" or (plan.mode == "quantum" and plan.baseline):
+                baseline = run.companion(BASELINE)
+            if baseline and shared_baselines:
+                key = task.experiment.classical_baseline().key(data.fingerprint)
+                baseline = Run(shared_baselines / key)
             if resumes and len(jobs):
                 progress.say("Jobs that were sent before are collected, and not paid again.")
             _announce(loop, confirm)
@@ -166,107 +169,55 @@ def complete(
             if overwrite:
                 run.clear()
                 jobs.clear()
-            run.begin(loop.experiment, data, loop.network, folders.get(BASELINE))
+            run.begin(task, baseline)
             # The seed does not decide the weights of a user's module, and its baseline needs them.
             if not run.initial_file.exists() and _has_own_weights(experiment):
-                write_tensors(run.initial_file, initial, {})
+                write_tensors(run.initial_file, loop.initial, {})
             jobs.ledger = loop.ledger
-            summary = _train_all(loop, run, folders, initial)
+            summary = _train_all(loop, run, baseline, controls)
             jobs.settle()
             summary["processor_seconds"] = loop.ledger.processor_seconds
-            if not shared_baselines and experiment.training.mode != "classical":
+            if not shared_baselines and plan.mode != "classical":
                 losses = [step.loss for step in loop.history]
-                classical = run.baseline.losses() if BASELINE in folders else []
-                picture = plots.training_picture(loop.label, losses, classical, loop.network, data)
+                classical = baseline.losses() if baseline else []
+                picture = plots.training_picture(loop.label, losses, classical, task.network, data)
                 write_bytes(run.picture_file, picture)
             run.finish(summary, loop.state(), loop.metrics(), loop.ledger)
     return run.summary()
-
-
-@contextmanager
-def _prepared(
-    experiment: Experiment, data: Dataset, progress: Progress, chooses: bool = True
-) -> Iterator[Loop]:
-    """A loop that is ready for its first step. What cannot work has been refused."""
-    if chooses:
-        experiment = within_budget(experiment, data, progress)
-    # A note says how the user's object came, so it is taken before the object is borrowed.
-    noted, task = experiment.with_notes(), task_of(experiment.training, data)
-    with build.network_in_training(experiment, data) as network:
-        check_trainable(network, task)
-        yield Loop(noted, network, task, progress)
 
 
 def _has_own_weights(experiment: Experiment) -> bool:
     return experiment.model is not None or isinstance(experiment.training.loss, nn.Module)
 
 
-def _restore(loop: Loop, run: Run) -> dict[str, Tensor]:
-    """Bring the loop to the folder's checkpoint. Gives the weights that the run began with."""
-    if run.initial_file.exists():
-        initial = read_tensors(run.initial_file)[0]
-        build.load_state(loop.network, initial, loop.task.own_loss, run.initial_file)
-    initial = loop.state()
-    if run.checkpoint_file.exists():
-        loop.restore(run.checkpoint_file)
-    return initial
-
-
 def _announce(loop: Loop, confirm: bool) -> None:
     """Say what is left to spend, and ask first if it costs money."""
-    if loop.experiment.training.mode == "classical":
+    if loop.task.plan.mode == "classical":
         return
     budget, progress = loop.budget, loop.progress
-    left = budget.price.after(loop.done)
+    left = budget.price.left(loop.done)
     progress.say(
         f"Expected on {loop.label}: about {left.cost.circuits:,} circuits and "
         f"{left.cost.shots:,} shots, on up to {left.cost.wires} qubits."
     )
     if left.shots > (budget.shots or inf) or left.quote.seconds > (budget.seconds or inf):
         progress.say("That is over the budget, so training will stop early.")
-    if is_paid(loop.network):
-        confirm_quote(build.backends_of(loop.network), left.quote, confirm)
-    elif billed := billing(build.backends_of(loop.network)):
-        progress.say(statement(billed, left.quote))
+    bill = Bill(build.backends_of(loop.task.network), left.quote)
+    if bill.is_paid:
+        bill.confirm(confirm)
+    elif bill.backends:
+        progress.say(str(bill))
 
 
-def _train_all(
-    loop: Loop, run: Run, folders: dict[str, Run], initial: dict[str, Tensor]
-) -> Summary:
+def _train_all(loop: Loop, run: Run, baseline: Run | None, controls: list[str]) -> Summary:
     """The baseline is first, since a converted run takes its weights. The test is paid for last."""
-
-    def accompany(name: str) -> Summary:
-        with borrowed(build.with_loss(loop.network, loop.task.own_loss)), untracked():
-            build.load_state(loop.network, initial, loop.task.own_loss)
-            if name in companions.FITTED:
-                return companions.fitted_control(name, loop)
-            summary = _complete_companion(companions.loop_for(name, loop), folders[name])
-            return companions.held_out(summary)
-
-    baseline = accompany(BASELINE) if BASELINE in folders else {}
-    if loop.experiment.training.mode == "converted":
-        build.load_state(loop.network, folders[BASELINE].weights(), loop.task.own_loss)
+    classical = companions.scores_of(BASELINE, loop, baseline) if baseline else {}
+    if baseline and loop.task.plan.mode == "converted":
+        loop.load(baseline.weights())
     loop.train(run.checkpoint_file)
-    controls = {name: accompany(name) for name in folders if name != BASELINE}
-    with first_calls(loop.network) as calls:
+    scores = {name: companions.scores_of(name, loop, run.companion(name)) for name in controls}
+    with first_calls(loop.task.network) as calls:
         summary = loop.test()
     keys = [f"{part}_{name}" for part in ("test", "validation") for name in loop.task.measure_names]
-    summary |= prefixed("classical_", {key: baseline.get(key) for key in keys})
-    return diagnosed(summary | {"controls": controls}, loop.network, loop.task, calls)
-
-
-def _complete_companion(loop: Loop, run: Run) -> Summary:
-    experiment, data = loop.experiment, loop.task.data
-    with run.locked(wait=True):
-        # It costs no shot to start again: after a change, or an extension that was given up.
-        if not run.manifest_file.exists() or run.changes(experiment, data):
-            run.clear()
-        elif run.has_finished(experiment):
-            return run.summary()
-        elif run.checkpoint_file.exists():
-            with suppress(InputError):
-                loop.restore(run.checkpoint_file)
-        run.begin(experiment, data, loop.network, baseline=None)
-        loop.train(run.checkpoint_file)
-        run.finish(loop.test(), loop.state(), loop.metrics(), loop.ledger)
-        return run.summary()
+    summary |= prefixed("classical_", {key: classical.get(key) for key in keys})
+    return diagnosed(summary | {"controls": scores}, loop.task, calls)

@@ -44,15 +44,15 @@ def test_controls_are_never_billed_and_leave_the_run_as_it_was(tiny):
 def test_an_interrupted_control_resumes_to_the_same_scores(tiny, monkeypatch):
     changes = {"training.controls": ["gaussian"]}
     whole, steps = train(tiny, "whole", changes), []
-    find_gradient = loop.Descent.find_gradient
+    find_gradient = loop.Loop._find_gradient
 
-    def interrupted(self, step):
-        steps.append(step)
+    def interrupted(self):
+        steps.append(self.done)
         if len(steps) == 9:
             raise KeyboardInterrupt
-        return find_gradient(self, step)
+        return find_gradient(self)
 
-    monkeypatch.setattr(loop.Descent, "find_gradient", interrupted)
+    monkeypatch.setattr(loop.Loop, "_find_gradient", interrupted)
     with pytest.raises(KeyboardInterrupt):
         train(tiny, "run", changes)
     assert train(None, "run", resume=True)["controls"] == whole["controls"]

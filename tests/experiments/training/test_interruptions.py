@@ -11,8 +11,8 @@ from safetensors.torch import load
 
 import qcnn_pl as qc
 from qcnn_pl.experiments import evaluate, report, train
-from qcnn_pl.experiments.training.loop import Descent
-from qcnn_pl.experiments.training.runs import Checkpoint, Run, claim_new_folder
+from qcnn_pl.experiments.training.loop import Loop
+from qcnn_pl.experiments.training.runs import Run, claim_new_folder
 from qcnn_pl.formats.storage import read_tensors
 
 EVERYTHING = {
@@ -41,15 +41,15 @@ def stored_results(folder):
 
 def stop_at_step(patch, step, error):
     """Raise after the step has taken its shots. A baseline is trained first, and so is stopped."""
-    find_gradient = Descent.find_gradient
+    find_gradient = Loop._find_gradient
 
-    def failing(self, index):
-        loss = find_gradient(self, index)
-        if index == step:
+    def failing(self):
+        loss = find_gradient(self)
+        if self.done == step:
             raise error
         return loss
 
-    patch.setattr(Descent, "find_gradient", failing)
+    patch.setattr(Loop, "_find_gradient", failing)
 
 
 @pytest.mark.slow
@@ -110,7 +110,7 @@ def test_a_failed_job_loses_no_finished_step(small, monkeypatch, error):
         stop_at_step(patch, 3, error)
         with pytest.raises(error):
             train(small, "run", rarely)
-    assert len(Checkpoint.read(Run("run").checkpoint_file).history) == 3
+    assert len(read_tensors(Run("run").checkpoint_file)[1]["history"]) == 3
     resumed, whole = train(out="run", resume=True), train(small, "whole", rarely)
     assert result("run")[1:3] == result("whole")[1:3]
     # The shots of a job that failed were paid for.

@@ -6,15 +6,15 @@ import torch
 from sklearn.metrics import roc_auc_score
 
 import qcnn_pl as qc
-from qcnn_pl.experiments import evaluate, load_data, load_model, train
-from qcnn_pl.experiments.files.tables import Training
+from qcnn_pl.experiments import Dataset, evaluate, load_data, load_experiment, load_model, train
 from qcnn_pl.experiments.scores import prefixed
 from qcnn_pl.experiments.training import tasks
 from qcnn_pl.experiments.training.runs import Run
 
 
 def held_out_scores(logits, labels):
-    task = tasks.Classification(Training(), None)
+    data = Dataset(logits, labels, logits, labels, classes=list(map(str, range(len(logits.T)))))
+    task = tasks.task_of(load_experiment(), torch.nn.Identity(), data, None)
     return prefixed("test_", task.measures(logits, labels)) | task.details(logits, labels)
 
 
