@@ -1,7 +1,8 @@
 """A layer in the paper's terms: patch matrix A, kernel matrix F, output gradient G."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -50,12 +51,12 @@ class Convolution(Pairs):
 
     def channel_means(self) -> Tensor:
         """Shaped (images, groups, channels), in float64."""
-        pixels = self._by_channel(self.images).reshape(*self.shape[:2], self.weight.shape[1], -1)
+        pixels = self.by_channel(self.images).reshape(*self.shape[:2], self.weight.shape[1], -1)
         return pixels.mean(dim=3).double()
 
     def weighted_sums(self, weights: Tensor) -> Tensor:
         """The sum of each patch, with its channels weighted as these (images, groups, channels)."""
-        maps = torch.einsum("igc,igc...->ig...", weights, self._by_channel(self.padded).double())
+        maps = torch.einsum("igc,igc...->ig...", weights, self.by_channel(self.padded).double())
         return self._patch_sums(maps)
 
     def _squared_patch_norms(self) -> Tensor:
@@ -79,6 +80,15 @@ class Convolution(Pairs):
         """The inverse of :meth:`by_group`."""
         return products.reshape(len(self.images), len(self.weight), *self.output_size)
 
+    def by_channel(self, images: Tensor) -> Tensor:
+        return images.unflatten(1, (self.geometry.groups, -1))
+
+    @property
+    def left_over(self) -> list[int]:
+        """How many padded pixels lie beyond the last patch, along each axis."""
+        axes = zip(self.padded.shape[2:], self.geometry.reach, self.geometry.stride, strict=True)
+        return [(size - reach) % stride for size, reach, stride in axes]
+
     @cached_property
     def _pixel_numbers(self) -> tuple[Tensor, Tensor]:
         """In the flattened padded images: where each patch starts, and how far its entries lie."""
@@ -87,9 +97,6 @@ class Convolution(Pairs):
         first_entry: tuple[Any, ...] = (..., *[0] * (1 + rank))
         starts, first_patch = windows[first_entry], windows[(0,) * (2 + rank)]
         return starts.reshape(*self.shape[:2], -1).clone(), first_patch.flatten().clone()
-
-    def _by_channel(self, images: Tensor) -> Tensor:
-        return images.unflatten(1, (self.geometry.groups, -1))
 
     def _patch_sums(self, maps: Tensor) -> Tensor:
         images, groups, _, patches = self.shape
@@ -108,11 +115,7 @@ class Gradient:
     is_for_inputs = False
 
     def __init__(self, vectors: Tensor) -> None:
-        self._vectors, self.shape = vectors, (len(vectors), vectors.shape[1])
-
-    @property
-    def vectors(self) -> Tensor:
-        return self._vectors
+        self.vectors, self.shape = vectors, (len(vectors), vectors.shape[1])
 
 
 class KernelGradient(Gradient):
@@ -131,10 +134,22 @@ class KernelGradient(Gradient):
         return gradient.reshape(self.shape)
 
     def pairs(self) -> Convolution:
-        """The columns of A against those of G, each as long as the batch has patches."""
-        conv = self._conv
-        operands = conv.geometry.across_images(conv.padded, conv.as_maps(self._upstream))
-        return Convolution(*operands, across_images=True)
+        """The columns of A against those of G, each as long as the batch has patches.
+
+        That is a convolution in which the maps of G are the kernels, and images are channels.
+        """
+        conv, geometry = self._conv, self._conv.geometry.without_padding()
+        swapped = replace(
+            geometry,
+            kernel_size=conv.output_size,
+            stride=geometry.dilation,
+            dilation=geometry.stride,
+        )
+        # A stride that skips the last pixels would leave room for entries beyond the kernel.
+        used = (slice(-extra or None) for extra in conv.left_over)
+        images = conv.by_channel(conv.padded[:, :, *used]).transpose(0, 2).flatten(1, 2)
+        kernels = self._upstream.transpose(0, 1)
+        return Convolution(images.contiguous(), kernels.contiguous(), swapped, across_images=True)
 
     def from_products(self, products: Tensor) -> Tensor:
         return products.movedim(0, 2).reshape(self.shape)
@@ -144,11 +159,9 @@ class KernelGradient(Gradient):
         for image, group in self._conv.images_and_groups():
             yield self._conv.patch_matrix(image, group), upstream[image, group].T
 
-    def combine(self, products: Iterable[Tensor]) -> Tensor:
-        total = torch.zeros_like(self._conv.kernels)
-        for (_, group), term in zip(self._conv.images_and_groups(), products, strict=True):
-            total[group] += term.T
-        return total.reshape(self.shape)
+    def combine(self, products: list[Tensor]) -> Tensor:
+        by_image = torch.stack(products).unflatten(0, self._conv.shape[:2])
+        return by_image.sum(dim=0).mT.reshape(self.shape)
 
 
 class InputGradient(Gradient):
@@ -170,35 +183,27 @@ class InputGradient(Gradient):
     def pairs(self) -> Convolution:
         """The patches of G against the flipped kernels."""
         conv, geometry = self._conv, self._conv.geometry
+        # A margin of zeros needs no gradient. Any other hands its own to the pixels it copied.
         if geometry.padding_mode != "zeros":
             geometry = geometry.without_padding()
-        upstream, size = conv.as_maps(self._upstream), self._estimated.shape[2:]
-        return Convolution(*geometry.transposed(upstream, conv.weight, size))
+        maps, kernels = self._upstream.contiguous(), geometry.flipped(conv.weight)
+        return Convolution(maps, kernels, geometry.transposed(conv.left_over))
 
     def from_products(self, products: Tensor) -> Tensor:
-        pixels = products.reshape(self._estimated.shape)
-        if self._conv.geometry.padding_mode != "zeros":
-            pixels = self._conv.geometry.unpad(pixels, self._conv.images)
-        return pixels.reshape(self.shape)
-
-    @property
-    def _estimated(self) -> Tensor:
-        """A margin of zeros needs no gradient. Any other hands its own to the pixels it copied."""
         conv = self._conv
-        return conv.images if conv.geometry.padding_mode == "zeros" else conv.padded
+        if conv.geometry.padding_mode != "zeros":
+            products = conv.geometry.unpad(products.reshape(conv.padded.shape), conv.images)
+        return products.reshape(self.shape)
 
     def factors(self) -> Iterator[tuple[Tensor, Tensor]]:
         upstream = self._conv.by_group(self._upstream)
         for image, group in self._conv.images_and_groups():
             yield upstream[image, group], self._conv.kernels[group]
 
-    def combine(self, products: Iterable[Tensor]) -> Tensor:
-        conv, remaining = self._conv, iter(products)
-        folded = []
-        for image in conv.padded.split(1):
-            patches = torch.stack([next(remaining) for _ in range(conv.geometry.groups)])
-            folded.append(conv.geometry.fold(patches, image))
-        return conv.geometry.unpad(torch.cat(folded), conv.images).reshape(self.shape)
+    def combine(self, products: list[Tensor]) -> Tensor:
+        conv = self._conv
+        folded = conv.geometry.fold(torch.stack(products), conv.padded)
+        return conv.geometry.unpad(folded, conv.images).reshape(self.shape)
 
 
 #: A gradient that circuits can form, in two ways. Its entries are the inner products of ``pairs``,

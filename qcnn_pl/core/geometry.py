@@ -26,13 +26,16 @@ class Geometry:
     """The arguments of a convolution, for inputs shaped (images, channels, *size).
 
     Attributes:
-        margins: The padding before and after each axis.
+        margins: The padding before and after each axis. A negative one cuts pixels off.
+        spacing: How far apart the input's pixels are put, with zeros between them. It is the
+            stride of a transposed convolution.
     """
 
     kernel_size: tuple[int, ...] = ()
     stride: tuple[int, ...] = ()
     dilation: tuple[int, ...] = ()
     margins: tuple[tuple[int, int], ...] = ()
+    spacing: tuple[int, ...] = ()
     padding_mode: str = "zeros"
     groups: int = 1
 
@@ -50,7 +53,8 @@ class Geometry:
         else:
             totals = [2 * margin for margin in conv.padding]
         margins = tuple((total // 2, total - total // 2) for total in totals)
-        return cls(kernel_size, stride, dilation, margins, conv.padding_mode, conv.groups)
+        spacing = (1,) * len(kernel_size)
+        return cls(kernel_size, stride, dilation, margins, spacing, conv.padding_mode, conv.groups)
 
     @property
     def rank(self) -> int:
@@ -63,25 +67,34 @@ class Geometry:
         return tuple(step * (size - 1) + 1 for size, step in axes)
 
     def without_padding(self) -> "Geometry":
-        return replace(self, margins=((0, 0),) * self.rank)
+        """The same convolution, for images that have been through :meth:`pad`."""
+        return replace(self, margins=((0, 0),) * self.rank, spacing=(1,) * self.rank)
 
     def output_size(self, images: Tensor) -> tuple[int, ...]:
-        sizes = images.shape[2:]
-        padded = [size + sum(margin) for size, margin in zip(sizes, self.margins, strict=True)]
+        sizes, spread = images.shape[2:], self._spread_size(images)
+        padded = [size + sum(margin) for size, margin in zip(spread, self.margins, strict=True)]
         room = [size - reach for size, reach in zip(padded, self.reach, strict=True)]
         if 0 in sizes or any(spare < 0 for spare in room):
             raise InputError(
-                f"input is {size_text(padded)} after padding, smaller than the "
-                f"{size_text(self.reach)} that the kernel spans. Add padding."
+                f"A {size_text(sizes)} input leaves no output: padded, it is smaller than the "
+                f"{size_text(self.reach)} that the kernel spans. Add padding, or lower it in a "
+                "transposed layer."
             )
         return tuple(spare // stride + 1 for spare, stride in zip(room, self.stride, strict=True))
 
     def pad(self, images: Tensor) -> Tensor:
+        """The images with their spacing and their margins."""
+        if any(gap > 1 for gap in self.spacing):
+            spread = images.new_zeros(*images.shape[:2], *self._spread_size(images))
+            spread[:, :, *(slice(None, None, gap) for gap in self.spacing)] = images
+            images = spread
         widths = [width for margin in reversed(self.margins) for width in margin]
-        if not any(widths):
-            return images
-        mode = "constant" if self.padding_mode == "zeros" else self.padding_mode
-        return functional.pad(images, widths, mode)
+        if any(width > 0 for width in widths):
+            mode = "constant" if self.padding_mode == "zeros" else self.padding_mode
+            images = functional.pad(images, [max(width, 0) for width in widths], mode)
+        if any(width < 0 for width in widths):  # In one call, torch would cut before it adds.
+            images = functional.pad(images, [min(width, 0) for width in widths])
+        return images
 
     def unpad(self, gradient: Tensor, images: Tensor) -> Tensor:
         """The adjoint of :meth:`pad`: a margin's gradient goes to the pixel that it copied."""
@@ -130,50 +143,25 @@ class Geometry:
                 return upstream @ weight
             return _INPUT_GRADIENT[self.rank](padded.shape, weight, upstream, **self._arguments)
 
-    def transposed(
-        self, maps: Tensor, weight: Tensor, size: Sequence[int]
-    ) -> tuple[Tensor, Tensor, "Geometry"]:
-        """The images, weight and geometry of an ordinary convolution that equals the adjoint.
+    def transposed(self, left_over: Sequence[int]) -> "Geometry":
+        """The geometry in which the :meth:`flipped` kernels give the adjoint of this convolution.
 
-        That is the maps, spread out by the stride, against the flipped kernels. Its output has
-        this ``size``, which is that of an input before it is padded with zeros.
+        ``left_over`` is how many padded pixels lie beyond the last patch, along each axis.
         """
-        plain = replace(self.without_padding(), stride=(1,) * self.rank)
-        return self.spread(maps, size), self.flipped(weight), plain
+        margins = []
+        for reach, (before, after), extra in zip(self.reach, self.margins, left_over, strict=True):
+            margins.append((reach - 1 - before, reach - 1 - after + extra))
+        swapped = replace(self, stride=self.spacing, spacing=self.stride)
+        return replace(swapped, margins=tuple(margins), padding_mode="zeros")
 
     def flipped(self, weight: Tensor) -> Tensor:
         """The kernels reversed, with the inputs and outputs of each group exchanged."""
         exchanged = weight.unflatten(0, (self.groups, -1)).transpose(1, 2).flatten(0, 1)
         return exchanged.flip(list(range(2, 2 + self.rank))) if self.rank else exchanged
 
-    def spread(self, maps: Tensor, size: Sequence[int]) -> Tensor:
-        """The maps with their pixels a stride apart, padded to give an output of this size."""
-        if not self.rank:
-            return maps
-        lengths, places, kept = [], [], []
-        for axis, (before, after) in enumerate(self.margins):
-            border, stride = self.reach[axis] - 1, self.stride[axis]
-            lengths.append(border + before + size[axis] + after)
-            places.append(slice(border, border + (maps.shape[2 + axis] - 1) * stride + 1, stride))
-            kept.append(slice(before, before + size[axis] + border))
-        spread = maps.new_zeros(*maps.shape[:2], *lengths)
-        spread[:, :, *places] = maps
-        return spread[:, :, *kept].contiguous()
-
-    def across_images(self, padded: Tensor, maps: Tensor) -> tuple[Tensor, Tensor, "Geometry"]:
-        """The same for AᵀG: the maps are the kernels, and the images are the channels."""
-        swapped = replace(
-            self.without_padding(),
-            kernel_size=tuple(maps.shape[2:]),
-            stride=self.dilation,
-            dilation=self.stride,
-        )
-        # A stride that skips the last pixels would leave room for entries beyond the kernel.
-        used = (
-            slice(own + other - 1) for own, other in zip(self.reach, swapped.reach, strict=True)
-        )
-        images = padded[:, :, *used].unflatten(1, (self.groups, -1)).transpose(0, 2).flatten(1, 2)
-        return images.contiguous(), maps.transpose(0, 1).contiguous(), swapped
+    def _spread_size(self, images: Tensor) -> list[int]:
+        axes = zip(images.shape[2:], self.spacing, strict=True)
+        return [(size - 1) * gap + 1 for size, gap in axes]
 
     @property
     def _arguments(self) -> dict[str, Any]:

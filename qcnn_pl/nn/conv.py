@@ -5,14 +5,13 @@ A transposed one is the ordinary convolution of a spread input with flipped kern
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from qcnn_pl.core.errors import InputError, check_whole
-from qcnn_pl.core.geometry import Geometry, size_text
+from qcnn_pl.core.geometry import Geometry
 from qcnn_pl.core.options import takes_options
 from qcnn_pl.nn.layer import LAYER_OPTIONS, QuantumLayer
 
@@ -139,37 +138,6 @@ class QuantumConv3d(QuantumConv, nn.Conv3d):
     axes = 3
 
 
-@dataclass(frozen=True, kw_only=True)
-class SpreadGeometry(Geometry):
-    """Its padding puts zeros between the pixels too, so no gradient is read for those zeros.
-
-    Attributes:
-        strided: The convolution whose adjoint it is.
-        size: That of the output.
-    """
-
-    strided: Geometry
-    size: tuple[int, ...]
-
-    def without_padding(self) -> Geometry:
-        return replace(self.strided.without_padding(), stride=self.stride)
-
-    def output_size(self, images: Tensor) -> tuple[int, ...]:
-        return self.size
-
-    def pad(self, images: Tensor) -> Tensor:
-        return self.strided.spread(images, self.size)
-
-    def transposed(
-        self, maps: Tensor, weight: Tensor, size: Sequence[int]
-    ) -> tuple[Tensor, Tensor, Geometry]:
-        # With a dilation, the output padding can leave room for a patch that no input had.
-        axes = zip(size, self.strided.stride, self.reach, strict=True)
-        used = (slice((count - 1) * step + reach) for count, step, reach in axes)
-        padded = self.strided.pad(maps)[:, :, *used].contiguous()
-        return padded, self.flipped(weight), self.strided.without_padding()
-
-
 class QuantumConvTranspose(QuantumConv):
     """A quantum layer with the arguments of torch's transposed convolutions."""
 
@@ -214,33 +182,14 @@ class QuantumConvTranspose(QuantumConv):
         return Geometry.of(self).flipped(self.weight)
 
     def geometry_for(self, images: Tensor, output_size: Sequence[int] | None = None) -> Geometry:
-        strided, given = Geometry.of(self), images.shape[2:]
-        axes = zip(given, strided.stride, strided.reach, strided.margins, strict=True)
-        smallest = [(count - 1) * step + reach - sum(cut) for count, step, reach, cut in axes]
-        if output_size is None:
-            size = tuple(map(sum, zip(smallest, self.output_padding, strict=True)))
-        else:
-            size = self._checked_size(output_size, smallest)
-        if 0 in given or min(size) < 1:
-            raise InputError(
-                f"padding={self.padding} leaves no output of a {size_text(given)} input. Lower it."
-            )
-        plain = replace(strided.without_padding(), stride=(1,) * self.axes)
-        return SpreadGeometry(**vars(plain), strided=strided, size=size)
-
-    def _checked_size(self, wanted: Sequence[int], smallest: list[int]) -> tuple[int, ...]:
-        """``wanted`` may start with the batch and the channels."""
-        size = tuple(wanted[-self.axes :])
-        largest = [least + step - 1 for least, step in zip(smallest, self.stride, strict=True)]
-        has_axes = len(wanted) - self.axes in (0, 1, 2)
-        if not has_axes or not all(
-            a <= b <= c for a, b, c in zip(smallest, size, largest, strict=True)
-        ):
-            raise InputError(
-                f"output_size must lie between {size_text(smallest)} and {size_text(largest)} for "
-                f"this input; got {size_text(wanted)}."
-            )
-        return size
+        # The size may start with the batch and the channels.
+        size = None if output_size is None else output_size[-self.axes :]
+        arguments = self.stride, self.padding, self.kernel_size, self.axes, self.dilation
+        try:
+            output_padding = self._output_padding(images, size, *arguments)
+        except ValueError as error:
+            raise InputError(f"output_size does not fit: {error}.") from None
+        return Geometry.of(self).transposed(output_padding)
 
 
 @takes_options(LAYER_OPTIONS)

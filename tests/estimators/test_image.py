@@ -196,7 +196,7 @@ def test_a_device_is_given_no_patch_no_norm_of_one_and_no_product():
     class NoArithmetic(Geometry):
         convolve = windows = box_sums = None
 
-    geometry = Geometry((2,), (1,), (1,), ((0, 0),))
+    geometry = Geometry((2,), (1,), (1,), ((0, 0),), (1,))
     layer = Convolution(torch.randn(2, 2, 4), torch.randn(3, 2, 2), geometry)
     gradients = (
         kind(layer, torch.randn(2, 3, 3)).pairs() for kind in (KernelGradient, InputGradient)

@@ -144,8 +144,8 @@ def test_it_is_made_as_torchs_layer_is():
         ({"padding": "same"}, None, "padding"),
         ({"padding_mode": "reflect"}, None, "zeros"),
         ({"padding": 3}, None, "leaves no output"),
-        ({"stride": 2}, [6], "between 4 and 5"),
-        ({"stride": 2}, [], "between 4 and 5"),
+        ({"stride": 2}, [6], r"output_size does not fit.*from \[4\] to \[5\]"),
+        ({"stride": 2}, [], "output_size must have 1"),
     ],
 )
 def test_bad_arguments_are_named(arguments, size, message):
