@@ -92,7 +92,7 @@ def coherent_convolution(
     call = Call("coherent_convolution", load_backend(backend))
     if call.backend.emulated:
         raise InputError(f"{call.backend.name} runs no circuits. Use a device, such as qcnn.qubit.")
-    image, kernels, bias, size = _with_all_axes(image, kernels, bias)
+    image, kernels, bias = _with_all_axes(image, kernels, bias)
     patches = torch.nn.functional.unfold(image, kernels.shape[2:]).T
     operands = (to_numpy(patches), to_numpy(kernels.flatten(1)))
     keywords = {"cap": cap, "bits": bits, "copies": copies, "value_bits": value_bits, "bias": bias}
@@ -111,6 +111,7 @@ def coherent_convolution(
     patch, kernel, level = map(torch.from_numpy, np.unravel_index(outcomes, counts.shape))
     value = (level.double() * cap / (2**value_bits - 1)).to(image.dtype)
     pixels, first = np.unique(kernel * len(patches) + patch, return_index=True)
+    size = np.subtract(image.shape[1:], kernels.shape[2:]) + 1
     feature_map = value.new_zeros(len(kernels), *size)
     feature_map.view(-1)[pixels] = value[first]
     return CoherentSamples(
@@ -156,21 +157,11 @@ class _CoherentLayer(Circuit):
         return by_register[1:, :patches, :kernels]
 
     def advice(self, max_wires: int) -> str:
-        phase_wires = self._layout.phases + max_wires - sum(self._layout)
-        fitting = [
-            f"bits={min(self._bits, phase_wires // copies)} with copies={copies}"
-            for copies in dict.fromkeys((self._copies, 1))
-            if phase_wires // copies >= 2
-        ]
-        if not fitting:
-            return "Use a smaller image or fewer kernels."
-        return f"{' or '.join(fitting)} would fit."
+        return "Use fewer bits or copies, a smaller image or fewer kernels."
 
 
-def _with_all_axes(
-    image: Any, kernels: Any, bias: Any
-) -> tuple[Tensor, Tensor, Any, tuple[int, int]]:
-    """The operands with all their axes, and the height and width of the output."""
+def _with_all_axes(image: Any, kernels: Any, bias: Any) -> tuple[Tensor, Tensor, Any]:
+    """The checked operands, with an axis for the channels."""
     image, kernels = as_tensor(image, "image"), as_tensor(kernels, "kernels")
     image = image[None] if image.ndim == 2 else image
     kernels = kernels[:, None] if kernels.ndim == 3 else kernels
@@ -182,5 +173,4 @@ def _with_all_axes(
         )
     if bias is not None and (bias := to_numpy(as_tensor(bias, "bias"))).shape != (len(kernels),):
         raise InputError(f"bias must have one number for each kernel; got shape {bias.shape}.")
-    height, width = (image.shape[1 + axis] - kernels.shape[2 + axis] + 1 for axis in range(2))
-    return image, kernels, bias, (height, width)
+    return image, kernels, bias

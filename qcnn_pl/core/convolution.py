@@ -115,7 +115,11 @@ class Gradient:
     is_for_inputs = False
 
     def __init__(self, vectors: Tensor) -> None:
-        self.vectors, self.shape = vectors, (len(vectors), vectors.shape[1])
+        self._vectors, self.shape = vectors, (len(vectors), vectors.shape[1])
+
+    @property
+    def vectors(self) -> Tensor:
+        return self._vectors
 
 
 class KernelGradient(Gradient):

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, NoReturn, Self
 
@@ -131,15 +131,24 @@ class QuantumLayer(qml.qnn.TorchLayer):
     def qnode_weights(self) -> dict[str, Tensor]:
         return {"weight": self.weight}
 
-    @property
-    def func(self) -> Callable[..., Any]:
+    def func(self, inputs: Any) -> Any:
         """The circuit of one patch, with the weight bound, for ``qml.draw(layer)``.
 
         It takes a patch, or the layer's own input, of which it shows the largest patch. The image
         estimator takes the input, and shows its whole first image.
         """
-        takes_images = estimators.find(self.settings.estimator).takes_images
-        return self._on_image if takes_images else self._on_patch
+        if estimators.find(self.settings.estimator).takes_images:
+            pairs = self._pairs(inputs)
+            geometry = pairs.geometry
+            return image_test(pairs.padded[0], pairs.weight, geometry.stride, geometry.dilation)
+        patch, kernels = torch.as_tensor(inputs), self._first_tiles()
+        if patch.numel() not in (self.convolution_weight()[0].numel(), kernels.shape[1]):
+            pairs = self._pairs(inputs)
+            norms = pairs.patch_norms
+            patch = pairs.patches(*torch.unravel_index(norms.argmax()[None], norms.shape))
+        takes_all = self._example_circuit().joins_kernels
+        tile = patch.flatten()[: self.settings.tile]
+        return self.qnode.func(tile, kernels if takes_all else kernels[0])
 
     def convolution_weight(self) -> Tensor:
         """The weight as an ordinary convolution takes it, with one kernel after another."""
@@ -252,21 +261,6 @@ class QuantumLayer(qml.qnn.TorchLayer):
         for name, tensor in (("input", inputs), ("weight", self.weight), ("bias", self.bias)):
             if tensor is not None:
                 check_finite(tensor, name)
-
-    def _on_image(self, inputs: Any) -> Any:
-        pairs = self._pairs(inputs)
-        geometry = pairs.geometry
-        return image_test(pairs.padded[0], pairs.weight, geometry.stride, geometry.dilation)
-
-    def _on_patch(self, inputs: Any) -> Any:
-        patch, kernels = torch.as_tensor(inputs), self._first_tiles()
-        if patch.numel() not in (self.convolution_weight()[0].numel(), kernels.shape[1]):
-            pairs = self._pairs(inputs)
-            norms = pairs.patch_norms
-            patch = pairs.patches(*torch.unravel_index(norms.argmax()[None], norms.shape))
-        takes_all = self._example_circuit().joins_kernels
-        tile = patch.flatten()[: self.settings.tile]
-        return self.qnode.func(tile, kernels if takes_all else kernels[0])
 
     def _pairs(self, inputs: Any) -> Convolution:
         images, weight = self.as_images(torch.as_tensor(inputs).to(self.weight))

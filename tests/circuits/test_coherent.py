@@ -51,10 +51,8 @@ def test_a_blank_image_gives_no_samples():
     assert not samples.feature_map.any()
 
 
-def test_a_circuit_too_wide_is_refused_with_settings_that_fit():
-    with pytest.raises(
-        qc.InputError, match=r"needs 55 qubits.*bits=2 with copies=5 or bits=9 with"
-    ):
+def test_a_circuit_too_wide_is_refused_with_a_way_forward():
+    with pytest.raises(qc.InputError, match=r"needs 55 qubits.*fewer bits or copies"):
         qc.coherent_convolution(torch.ones(3, 3), torch.ones(2, 2, 2), cap=1.0, bits=9, copies=5)
 
 

@@ -75,6 +75,12 @@ def test_through_many_shots_it_nears_torch(options):
         assert 0 < (estimate - exact).norm() < 0.02 * exact.norm()
 
 
+def test_a_padding_may_cut_off_more_than_the_input_has():
+    layer, inputs = nn.ConvTranspose1d(1, 1, 1, 5, 2, output_padding=4), torch.ones(1, 1)
+    quantum = qc.convert(layer, signed=True, product="estimator", backend="emulator")
+    torch.testing.assert_close(*(output_and_gradients(each, inputs) for each in (quantum, layer)))
+
+
 def test_the_input_gradient_is_read_without_the_zeros_between_its_pixels():
     layer = qc.QuantumConvTranspose1d(1, 1, 2, stride=4, signed=True, backend="emulator")
     with qc.track() as ledger:
