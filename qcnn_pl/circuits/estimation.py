@@ -42,8 +42,7 @@ def amplified_test(inputs: Any, weight: Any, power: int) -> qml.measurements.Exp
 
 def amplify(inputs: Any, weight: Any, power: int) -> None:
     """The gates of :func:`amplified_test`, with no measurement."""
-    # The Grover operator holds every state, so for it the rows must be written out.
-    loaded = interfere(as_rows(inputs) if power else inputs, weight)
+    loaded = interfere(inputs, weight)
     if power:
         GroverPower(loaded.data[0][..., None, :], loaded.wires, power, controlled=False)
 
@@ -180,12 +179,6 @@ def unary_test(inputs: ArrayLike, weight: ArrayLike) -> qml.measurements.Probabi
 def unary_wires(dimension: int) -> int:
     """The flag and the register. A single entry needs a second qubit to carry its sign."""
     return 1 + max(dimension, 2)
-
-
-def unary_gates(dimension: int) -> int:
-    """The CNOT gates of :func:`unary_test`: one for the split, and two for each rotation."""
-    tree = unary_wires(dimension) - 2
-    return 1 + 2 * (2 * tree + 1)
 
 
 def _tree(vectors: np.ndarray, wires: Sequence[int]) -> Iterator[tuple[np.ndarray, list[int]]]:

@@ -167,9 +167,10 @@ def to_openqasm(circuit: Callable[..., object], *operands: object, **options: ob
                 f"These arguments make {tape.batch_size} circuits, and a program holds one. "
                 "Export one row at a time."
             )
-        gates = map(_without_batch, elementary_gates(tape.operations + tape.diagonalizing_gates))
+        gates = qml.tape.QuantumScript(elementary_gates(tape.operations + tape.diagonalizing_gates))
+        (unbatched,), _ = qml.transforms.broadcast_expand(gates)
         wires = qml.wires.Wires(range(max(tape.wires) + 1))
-        program = qml.to_openqasm(qml.tape.QuantumScript(gates), wires, measure_all=False)
+        program = qml.to_openqasm(unbatched, wires, measure_all=False)
 
     # PennyLane would number the bits the other way, and the measured qubits by their first use.
     measured = qml.wires.Wires.all_wires([each.wires or wires for each in tape.measurements])
@@ -177,10 +178,6 @@ def to_openqasm(circuit: Callable[..., object], *operands: object, **options: ob
     lines.insert(lines.index(f"qreg q[{len(wires)}];") + 1, f"creg c[{len(measured)}];")
     lines += [f"measure q[{wire}] -> c[{bit}];" for bit, wire in enumerate(measured[::-1])]
     return "\n".join(lines) + "\n"
-
-
-def _without_batch(gate: qml.operation.Operator) -> qml.operation.Operator:
-    return qml.ops.functions.bind_new_parameters(gate, [np.ravel(x)[0] for x in gate.data])
 
 
 @cache

@@ -1,5 +1,7 @@
 """Circuits that read a vector or a matrix product out of its state: sampling and Algorithm 3."""
 
+from itertools import count, islice
+
 import numpy as np
 import pennylane as qml
 from numpy.typing import ArrayLike
@@ -40,9 +42,7 @@ def product_state(left: ArrayLike, right: ArrayLike) -> qml.measurements.Probabi
     the first step. Where k then reads 0, the amplitudes are (LᵀR)_ij / λ. That happens with
     probability ‖LᵀR‖² / λ², which gives the norm.
     """
-    left, right = _factors(left, right)
-    k, i, j = _registers(left, right)
-    _multiply(left, right, [], k, i, j)
+    k, i, j = _multiply(left, right, branch=[])
     return qml.probs(wires=k + i + j)
 
 
@@ -54,13 +54,11 @@ def product_signs(
     Only a share ``success_rate`` of the product's branch survives, so the branch of the (I, J)
     ``frequencies`` starts that much smaller, and the two interfere with equal weight.
     """
-    left, right = _factors(left, right)
-    branch, k, i, j = _registers(left, right, branch=1)
-    qml.RY(2 * np.arctan(np.sqrt(success_rate)), branch)
-    _multiply(left, right, branch, k, i, j)
-    load_state(np.sqrt(pad(pad(as_real(frequencies)), axis=0)).ravel(), i + j, control=branch[0])
-    qml.Hadamard(branch)
-    return qml.probs(wires=branch + k + i + j)
+    qml.RY(2 * np.arctan(np.sqrt(success_rate)), 0)
+    k, i, j = _multiply(left, right, branch=[0])
+    load_state(np.sqrt(pad(pad(as_real(frequencies)), axis=0)).ravel(), i + j, control=0)
+    qml.Hadamard(0)
+    return qml.probs(wires=[0, *k, *i, *j])
 
 
 def product_registers(left: tuple[int, ...], right: tuple[int, ...]) -> tuple[int, int, int]:
@@ -68,22 +66,13 @@ def product_registers(left: tuple[int, ...], right: tuple[int, ...]) -> tuple[in
     return register_size(left[0]), register_size(left[1]), register_size(right[1])
 
 
-def _registers(left: np.ndarray, right: np.ndarray, **leading: int) -> list[list[int]]:
-    k, i, j = product_registers(left.shape, right.shape)
-    return [list(wires) for wires in qml.registers({**leading, "k": k, "i": i, "j": j}).values()]
-
-
-def _factors(left: ArrayLike, right: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+def _multiply(left: ArrayLike, right: ArrayLike, branch: list[int]) -> list[list[int]]:
+    """Prepare the product where the branch wire, if there is one, is 0. Give its registers."""
     left, right = as_real(left), as_real(right)
     if left.ndim != 2 or right.ndim != 2 or len(left) != len(right):
         raise InputError(f"Expected factors (K, I) and (K, J); got {left.shape} and {right.shape}.")
-    return left, right
-
-
-def _multiply(
-    left: np.ndarray, right: np.ndarray, branch: list[int], k: list[int], i: list[int], j: list[int]
-) -> None:
-    """Prepare the product where the branch wire, if there is one, is 0."""
+    free = count(len(branch))
+    k, i, j = (list(islice(free, size)) for size in product_registers(left.shape, right.shape))
 
     def oracle(angles: np.ndarray, wires: list[int]) -> Oracle:
         idle = [np.zeros_like(angles)] * len(branch)
@@ -95,3 +84,4 @@ def _multiply(
     oracle(left_rows.angles(), k + i)
     oracle(right_rows.angles(), k + j)
     qml.adjoint(oracle(weights, k))
+    return [k, i, j]

@@ -206,13 +206,14 @@ class NextLayerQram:
                 f"kernel_size {kernel_size} does not fit the pooled map, {self.pooled.shape[1:]}."
             )
         self.patches = QramMatrix(np.zeros((np.prod(self._grid), channels * np.prod(self._kernel))))
-        self._seen: set[Position] = set()
-        self._sources: dict[Position, list[Position]] = {}
+        self._windows: dict[Position, dict[Position, float]] = {}
 
     @property
     def kept(self) -> set[Position]:
         """The positions that reach the next layer, and so pass gradient back."""
-        return {position for sources in self._sources.values() for position in sources}
+        if self._pool == "max":  # A tie goes to the first position in reading order, as in torch.
+            return {max(sorted(seen), key=seen.__getitem__) for seen in self._windows.values()}
+        return {position for seen in self._windows.values() for position in seen}
 
     def write(self, channel: int, row: int, column: int, value: float) -> None:
         """Take in one measured pixel."""
@@ -222,17 +223,12 @@ class NextLayerQram:
             raise InputError(f"value must be a finite activation, from 0; got {value}.")
         cell = (channel, row // self._window, column // self._window)
         past_last_window = cell[1] >= self.pooled.shape[1] or cell[2] >= self.pooled.shape[2]
-        if position in self._seen or past_last_window or value == 0:
+        if past_last_window or value == 0:
             return
-        self._seen.add(position)
-        sources = self._sources.setdefault(cell, [])
-        if self._pool != "max":
-            sources.append(position)
-            self._store(cell, self.pooled[cell] + value / self._window**2)
-        # A tie goes to the first position in reading order, as in torch.
-        elif value > self.pooled[cell] or (value == self.pooled[cell] and position < sources[0]):
-            sources[:] = [position]
-            self._store(cell, value)
+        seen = self._windows.setdefault(cell, {})
+        seen.setdefault(position, value)
+        values = seen.values()
+        self._store(cell, max(values) if self._pool == "max" else sum(values) / self._window**2)
 
     def _store(self, cell: Position, value: float) -> None:
         """Write a pooled pixel into every patch that covers it."""

@@ -14,13 +14,7 @@ from qcnn_pl.core.circuit import Block
 from qcnn_pl.core.cost import Cost
 from qcnn_pl.core.draws import CompiledDraws, Draws
 from qcnn_pl.core.operands import Pairs, Precision
-from qcnn_pl.core.precision import (
-    amplitude_error,
-    amplitude_queries,
-    median_copies,
-    phase_bits,
-    register_size,
-)
+from qcnn_pl.core.precision import amplitude_queries, median_copies, phase_bits, register_size
 from qcnn_pl.estimators.base import Estimator, TalliedPairCircuit
 
 
@@ -69,15 +63,8 @@ class PhaseEstimation(TalliedPairCircuit):
         return draws.each(draw_phase_medians, self.shape, arrays, 2**self.bits, self.shots)
 
     def advice(self, max_wires: int) -> str:
-        bits = self.bits + max_wires - self.shot_cost.wires
-        if bits < 0:
-            return super().advice(max_wires)
-        if bits < 3:
-            return "estimator='mle' or 'hadamard' would fit."
-        error = amplitude_error(bits)
-        digits = 1 - math.floor(math.log10(error))
-        epsilon = math.ceil(error * 10**digits) / 10**digits
-        return f"epsilon={epsilon:g} would fit, as would estimator='mle' at any epsilon."
+        wires = self.shot_cost.wires - self.bits
+        return f"Use a larger epsilon, or estimator='mle', which needs {wires} at any epsilon."
 
 
 class Amplitude(Estimator):

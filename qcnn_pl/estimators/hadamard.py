@@ -56,11 +56,12 @@ class HadamardTest(TalliedPairCircuit):
         return self._chance_of_zero(self.pairs.cosines())
 
     def draw(self, draws: Draws) -> Tensor:
-        return draws.binomial(self.shots, self.expected())
+        return draws.binomial(self.shots, self._chance_of_zero(self.pairs.cosines()))
 
     def draw_scrambled(self, draws: Draws, fidelity: float) -> Tensor:
         if fidelity:
-            return draws.binomial(self.shots, (self.expected() - 0.5).mul_(fidelity).add_(0.5))
+            chances = self._chance_of_zero(self.pairs.cosines())
+            return draws.binomial(self.shots, chances.sub_(0.5).mul_(fidelity).add_(0.5))
         coins = torch.full(self.shape, 0.5, dtype=torch.float64, device=self.device)
         return draws.binomial(self.shots, coins)
 
@@ -109,8 +110,10 @@ class UnaryTest(TalliedPairCircuit):
 
     @property
     def shot_cost(self) -> Cost:
-        length = self.pairs.dimension
-        return Cost(0, 1, 2, estimation.unary_wires(length), estimation.unary_gates(length))
+        """The split takes one CNOT gate. Both trees' rotations, and the join, take two each."""
+        wires = estimation.unary_wires(self.pairs.dimension)
+        rotations = 2 * (wires - 2) + 1
+        return Cost(0, 1, 2, wires, 1 + 2 * rotations)
 
     def function(self, *operands: np.ndarray) -> ProbabilityMP:
         return estimation.unary_test(*operands)

@@ -5,8 +5,6 @@ probability (1 + cos mφ)/2. A deep test is sharp, but many angles fit it. So, a
 estimation (Grinko et al., arXiv:1912.05559), the depth doubles from round to round, and is chosen
 to tell apart the angles that still fit. In place of a confidence interval, each pair keeps the
 posterior of φ, so no count is thrown away. It stops once that lies within 2ε.
-
-It uses only what the guide to extending offers to any user.
 """
 
 import math
@@ -15,15 +13,13 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-import pennylane as qml
 import torch
-from pennylane.measurements import ProbabilityMP
 from torch import Tensor
 
-from qcnn_pl.circuits import amplify
 from qcnn_pl.core.circuit import Rounds
 from qcnn_pl.core.operands import Pairs, Precision
-from qcnn_pl.estimators.base import Estimator, PairCircuit
+from qcnn_pl.estimators.base import Estimator
+from qcnn_pl.estimators.hadamard import HadamardTest
 
 # The constants come from measuring the worst cosines, which lie near 0.
 #: The deepest test makes this many queries, divided by ε.
@@ -39,24 +35,10 @@ _SHARE_OF_RISK = 0.15
 _HISTORIES_AT_ONCE = 2048
 
 
-class AmplifiedTest(PairCircuit):
-    """The Hadamard test with an odd ``depth`` of queries."""
-
-    def __init__(self, pairs: Pairs, shots: int, depth: int) -> None:
-        super().__init__(pairs, shots)
-        self.depth = depth
-
-    def function(self, *operands: np.ndarray) -> ProbabilityMP:
-        patch, kernel = operands
-        amplify(patch, kernel, power=self.depth // 2)
-        return qml.probs(wires=[0])
-
-    def chances(self, cosines: Tensor) -> Tensor:
-        signal = torch.cos(self.depth * cosines.acos())
-        return torch.stack([1 + signal, 1 - signal], dim=-1).div_(2)
+class AmplifiedTest(HadamardTest):
+    """Refuses calibration. Corrected counts look too certain, so a pair would stop too early."""
 
     def expected(self) -> Tensor:
-        # Corrected counts look more certain than they are, so a pair would stop too early.
         raise self.lacks("expected tally")
 
 
@@ -93,33 +75,6 @@ def schedule(epsilon: float, failure_probability: float) -> list[Round]:
     return rounds
 
 
-class Histories(NamedTuple):
-    """The different things that pairs have seen, one to a row. Many pairs share each row.
-
-    Attributes:
-        angles: The cells of the grid that are still plausible.
-        depths: The depth of each round so far.
-        zeros: How often each of those rounds read 0.
-    """
-
-    angles: Tensor
-    depths: Tensor
-    zeros: Tensor
-
-    def rows(self, index: Tensor | slice) -> "Histories":
-        return Histories(*(table[index] for table in self))
-
-    def posterior(self, rounds: Sequence[Round]) -> Tensor:
-        """The chance of each cell, from an even prior on the angle."""
-        likelihoods = torch.zeros_like(self.angles)
-        for depth, zeros, played in zip(self.depths.T, self.zeros.T, rounds, strict=False):
-            # A noisy device can give what the law forbids, so no chance is quite 0.
-            signal = torch.cos(depth[:, None] * self.angles).mul_(1 - 1e-6)
-            likelihoods.addcmul_(zeros[:, None], (1 + signal).log_())
-            likelihoods.addcmul_(played.shots - zeros[:, None], (1 - signal).log_())
-        return likelihoods.softmax(dim=1)
-
-
 class Iterative(Estimator):
     """Its queries grow as 1/ε. What it states is the cost of never stopping early."""
 
@@ -133,8 +88,8 @@ class Iterative(Estimator):
         one = pairs.select(pairs.live.flatten().cumsum(0).view(pairs.shape).eq(1) & pairs.live)
         bound = []
         for depths, shots, _ in schedule(*precision.bound):
-            bound += [AmplifiedTest(one, 1, depth) for depth in depths[:-1]]
-            bound.append(AmplifiedTest(pairs, shots, depths[-1]))
+            bound += [AmplifiedTest(one, 1, depth // 2) for depth in depths[:-1]]
+            bound.append(AmplifiedTest(pairs, shots, depths[-1] // 2))
         return bound
 
     def rounds(
@@ -146,26 +101,26 @@ class Iterative(Estimator):
         # Single precision is several times faster, and resolves all but the finest grids.
         dtype = torch.float32 if rounds[-1].cell > 1e-4 else torch.float64
         cells = torch.arange(round(math.pi / rounds[0].cell), dtype=dtype, device=places.device)
+        # Each different history that pairs have seen is a row of three tables: the cells that are
+        # still plausible, the depth of each round so far, and how often that round read 0.
         angles = (cells[None] + 0.5) * rounds[0].cell
-        histories = Histories(angles, angles[:, :0], angles[:, :0])
+        depths = zeros = angles[:, :0]
         history, depth = torch.zeros_like(places), places.new_ones(1)
 
         for this, following in pairwise([*rounds, rounds[-1]]):
             if not len(places):
                 break
-            zeros = yield from _measure(unsettled, depth[history], this)
-            seen, history = (history * (this.shots + 1) + zeros).unique(return_inverse=True)
-            parent, zeros = seen // (this.shots + 1), seen % (this.shots + 1)
-            histories = Histories(
-                angles[parent],
-                torch.column_stack([histories.depths[parent], depth[parent]]),
-                torch.column_stack([histories.zeros[parent], zeros]),
-            )
+            found = yield from _measure(unsettled, depth[history], this)
+            seen, history = (history * (this.shots + 1) + found).unique(return_inverse=True)
+            parent, found = seen // (this.shots + 1), seen % (this.shots + 1)
+            angles = angles[parent]
+            depths = torch.column_stack([depths[parent], depth[parent]])
+            zeros = torch.column_stack([zeros[parent], found])
             verdicts = []
             for start in range(0, len(seen), _HISTORIES_AT_ONCE):
-                some = histories.rows(slice(start, start + _HISTORIES_AT_ONCE))
-                chances = some.posterior(rounds)
-                verdicts.append(_judge(some.angles, chances, precision, this, following))
+                some = slice(start, start + _HISTORIES_AT_ONCE)
+                chances = _posterior(angles[some], depths[some], zeros[some], rounds)
+                verdicts.append(_judge(angles[some], chances, precision, this, following))
             cosine, is_settled, depth, angles = map(torch.cat, zip(*verdicts, strict=True))
 
             cosines.view(-1)[places] = cosine.double()[history]
@@ -180,14 +135,25 @@ def _measure(pairs: Pairs, depths: Tensor, this: Round) -> Rounds[Tensor]:
     """One round, with a circuit for each depth that was chosen. It gives each pair's zeros."""
     groups = {depth: chosen for depth in this.depths if (chosen := depths == depth).any()}
     counts = yield [
-        AmplifiedTest(pairs.select(chosen.view(pairs.shape)), this.shots, depth)
+        AmplifiedTest(pairs.select(chosen.view(pairs.shape)), this.shots, depth // 2)
         for depth, chosen in groups.items()
     ]
     zeros = torch.zeros_like(depths)
-    for chosen, outcomes in zip(groups.values(), counts, strict=True):
+    for chosen, tally in zip(groups.values(), counts, strict=True):
         # Corrected counts need not be whole.
-        zeros.masked_scatter_(chosen, outcomes[..., 0].round().long())
+        zeros.masked_scatter_(chosen, tally.round().long())
     return zeros
+
+
+def _posterior(angles: Tensor, depths: Tensor, zeros: Tensor, rounds: Sequence[Round]) -> Tensor:
+    """For each history, the chance of each cell, from an even prior on the angle."""
+    likelihoods = torch.zeros_like(angles)
+    for depth, found, played in zip(depths.T, zeros.T, rounds, strict=False):
+        # A noisy device can give what the law forbids, so no chance is quite 0.
+        signal = torch.cos(depth[:, None] * angles).mul_(1 - 1e-6)
+        likelihoods.addcmul_(found[:, None], (1 + signal).log_())
+        likelihoods.addcmul_(played.shots - found[:, None], (1 - signal).log_())
+    return likelihoods.softmax(dim=1)
 
 
 def _judge(

@@ -13,27 +13,26 @@ from torch import Tensor
 from qcnn_pl.circuits.lowering import loading_gates, reflection_gates
 from qcnn_pl.circuits.matrix import KernelFrame, check_frame_size, interfere_in_frame, matrix_test
 from qcnn_pl.compiled.threads import piece_count
-from qcnn_pl.core.circuit import Block, Circuit
+from qcnn_pl.core.circuit import Block
 from qcnn_pl.core.cost import Cost
 from qcnn_pl.core.draws import CompiledDraws, Draws, array, flat
 from qcnn_pl.core.operands import Pairs, Precision, exact_sum, share_by_weight, whole_shots
 from qcnn_pl.core.precision import register_size
 from qcnn_pl.core.rows import PickedRows
 from qcnn_pl.core.tensors import as_states, spectral_norms
-from qcnn_pl.estimators.base import Estimator
+from qcnn_pl.estimators.base import Estimator, TalliedPairCircuit
 
 #: Pairs in one piece of the fused draw, and the fewest patches that fill a vector instruction.
 _PIECE, _FEWEST_PATCHES = 2**12, 16
 
 
-class MatrixTest(Circuit):
+class MatrixTest(TalliedPairCircuit):
     """:func:`matrix_test` on each patch. Its tally for kernel q is n(0, q) − n(1, q).
 
     Attributes:
         shots: Shaped (images, groups, 1, patches), and 0 where no circuit is run.
     """
 
-    pairs: Pairs
     shots: Tensor
     takes_picked_rows = joins_kernels = True
 
@@ -61,14 +60,6 @@ class MatrixTest(Circuit):
     def gains(self) -> Tensor:
         """s√Q for each group, which turns a difference of frequencies into a cosine."""
         return self.spectral_norms * self.kernel_counts.double().sqrt()
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.pairs.shape
-
-    @property
-    def rows(self) -> int:
-        return int(self.shots.count_nonzero())
 
     @cached_property
     def shot_cost(self) -> Cost:

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache, partial
 from numbers import Integral
 from typing import Any
 
@@ -31,7 +32,6 @@ _MOST_DEFERRED = 12
 #: Counts are float64, which is exact up to here.
 _MOST_SHOTS = 2**53
 _LEFT_TO_DEFAULT_QUBIT = qml.ops.MidMeasure, ClassicalShadowMP, ShadowExpvalMP
-_SUMS = (qml.ops.Sum, qml.ops.LinearCombination)
 
 
 @simulator_tracking
@@ -137,13 +137,10 @@ def _defer_few_measurements(tape: QuantumScript) -> tuple[QuantumScriptBatch, Po
     takes_all_wires = not all(measurement.wires for measurement in tape.measurements)
     if not count or (tape.shots and (count > _MOST_DEFERRED or takes_all_wires)):
         return (tape,), lambda results: results[0]
-    (deferred,), finish = qml.defer_measurements(tape)
-    check_circuit(deferred, deferred_wires=len(deferred.wires) - len(tape.wires))
-    return (deferred,), finish
+    return qml.defer_measurements(tape)
 
 
-def check_circuit(circuit: QuantumScript, deferred_wires: int = 0) -> None:
-    """``deferred_wires`` is how many of its wires stand for mid-circuit measurements."""
+def check_circuit(circuit: QuantumScript) -> None:
     wires, rows = len(circuit.wires), circuit.batch_size or 1
     shots, is_counted = circuit.shots.total_shots or 0, needs_only_counts(circuit)
     if circuit.batch_size == 0:
@@ -157,10 +154,10 @@ def check_circuit(circuit: QuantumScript, deferred_wires: int = 0) -> None:
 
     # A gate may take a copy of the complex amplitudes.
     if 32 * 2**wires * (1 if is_counted else rows) > _memory():
-        advice = "Use fewer wires or a smaller batch."
-        if deferred_wires:
-            advice = f"Its qml.measure calls add {deferred_wires} of them. Give it shots instead."
-        raise DeviceError(f"The states of a circuit on {wires} wires exceed the memory. {advice}")
+        raise DeviceError(
+            f"The states of a circuit on {wires} wires exceed the memory. Use fewer wires or a "
+            "smaller batch, or give it shots if qml.measure calls add the wires."
+        )
     if not is_counted and 16 * rows * shots * wires > _memory():
         causes = [str(each) for each in circuit.measurements if not is_countable(each)]
         raise DeviceError(
@@ -209,9 +206,9 @@ def _is_real(observable: qml.operation.Operator) -> bool:
 
 
 def _terms(measurement: MeasurementProcess) -> list[tuple[float, qml.operation.Operator]]:
-    """The weighted observables that a measurement reads, each from shots of its own."""
+    """The weighted observables that a measurement reads."""
     observable = measurement.obs
-    if isinstance(measurement, ExpectationMP) and isinstance(observable, _SUMS):
+    if isinstance(measurement, ExpectationMP) and isinstance(observable, qml.ops.Sum):
         return list(zip(*observable.terms(), strict=True))
     return [] if observable is None else [(1.0, observable)]
 
@@ -237,43 +234,30 @@ def _read_all(
     def wires_of(measurement: MeasurementProcess) -> list[int]:
         return measurement.wires.tolist() or list(range(evolution.wires))
 
-    def read_rotated(measurement: MeasurementProcess) -> Result:
-        if isinstance(measurement, ExpectationMP) and not measurement.wires:
-            return np.full(evolution.rows, measurement.obs.matrix().item().real)
-        rotated = evolution.then(measurement.diagonalizing_gates())
-        return _statistic(measurement, rotated.counts(wires_of(measurement), shots, rng), shots)
-
     if isinstance(lone := measurements[0], OutcomeCounts):
         counts = evolution.counts(wires_of(lone), shots, rng, lone.kept)
         return [counts[:, :-1] if lone.kept else counts]
 
-    # Measurements in the computational basis share their shots, as they would on hardware.
-    shared = [_is_in_computational_basis(measurement) for measurement in measurements]
-    wires = sorted(
-        {w for m, joins in zip(measurements, shared, strict=True) if joins for w in wires_of(m)}
-    )
-    counts = evolution.counts(wires, shots, rng) if wires else np.empty(0)
+    # Whatever is read in the computational basis shares its shots, as it would on hardware.
+    wires = sorted({wire for measurement in measurements for wire in wires_of(measurement)})
+    shared_counts = cache(partial(evolution.counts, wires, shots, rng))
 
-    results = []
-    for measurement, joins in zip(measurements, shared, strict=True):
-        if joins:
-            own = marginal(counts, [wires.index(wire) for wire in wires_of(measurement)])
-            results.append(_statistic(measurement, own, shots))
-        elif isinstance(measurement, ExpectationMP):
-            means = (
-                weight * read_rotated(ExpectationMP(obs=term))
-                for weight, term in _terms(measurement)
-            )
-            results.append(sum(means, np.zeros(evolution.rows)))
+    def read(measurement: MeasurementProcess) -> Result:
+        if isinstance(measurement, ExpectationMP) and not measurement.wires:
+            return measurement.obs.matrix().item().real
+        if rotation := measurement.diagonalizing_gates():
+            own = evolution.then(rotation).counts(wires_of(measurement), shots, rng)
         else:
-            results.append(read_rotated(measurement))
-    return results
+            own = marginal(shared_counts(), [wires.index(wire) for wire in wires_of(measurement)])
+        return _statistic(measurement, own, shots)
 
+    def read_terms(measurement: MeasurementProcess) -> Result:
+        if not isinstance(measurement, ExpectationMP) or measurement.obs is None:
+            return read(measurement)
+        means = (weight * read(ExpectationMP(obs=term)) for weight, term in _terms(measurement))
+        return sum(means, np.zeros(evolution.rows))
 
-def _is_in_computational_basis(measurement: MeasurementProcess) -> bool:
-    if isinstance(measurement, ExpectationMP) and not measurement.wires:
-        return False
-    return not isinstance(measurement.obs, _SUMS) and not measurement.diagonalizing_gates()
+    return list(map(read_terms, measurements))
 
 
 def _statistic(measurement: MeasurementProcess, counts: np.ndarray, shots: int) -> Result:

@@ -4,7 +4,6 @@ They are taken a tile at a time: a few states, one to a row, that fit the proces
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +21,7 @@ from qcnn_pl.compiled.variates import fill_counts, new_key, new_stream
 _TILE = 2**16
 #: States in a tile whose amplitudes are never stored.
 _STREAMED_STATES = 2**12
+_THREAD_POOLS = ThreadpoolController()
 
 
 class Branch(NamedTuple):
@@ -124,7 +124,7 @@ class Evolution:
                 work(slice(start, min(start + height, self.rows)))
 
         # An operator's matrix products would start threads of their own, to fight with these.
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        with _THREAD_POOLS.limit(limits=1, user_api="blas"):
             share(run_tiles, piece_count(self.rows, height), self.threads)
 
     def _evolved(self, rows: slice) -> np.ndarray:
@@ -159,11 +159,6 @@ def marginal(weights: np.ndarray, wires: Sequence[int]) -> np.ndarray:
     moved = np.moveaxis(tensor, [wire + 1 for wire in wires], range(1, len(wires) + 1))
     others = 2 ** (count - len(wires))
     return (moved.reshape(-1, others) @ np.ones(others)).reshape(len(weights), -1)
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 def _branch(table: np.ndarray, rows: np.ndarray) -> Branch:

@@ -90,7 +90,7 @@ def test_any_number_of_mid_circuit_measurements_runs_with_shots(times):
 @pytest.mark.parametrize(
     ("circuit", "shots", "named"),
     [
-        (lambda: flipped_and_measured(70, lambda: qml.probs(0)), None, "qml.measure calls add 70"),
+        (lambda: flipped_and_measured(70, lambda: qml.probs(0)), None, "71 wires.*qml.measure"),
         (lambda: flipped_and_measured(70, lambda: qml.probs(0)), MANY, "qml.measure"),
         (lambda: qml.sample(wires=0), MANY, r"sample\(wires=\[0\]\) is drawn shot by shot"),
         (lambda: qml.probs(range(70)), 10, "70 wires"),

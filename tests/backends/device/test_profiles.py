@@ -205,9 +205,9 @@ def test_a_missing_plugin_gives_its_install_command(monkeypatch):
         qc.load_backend("qiskit.aer")
 
 
-def test_a_circuit_too_wide_names_its_qubits_and_an_epsilon_that_fits():
+def test_a_circuit_too_wide_names_its_qubits_and_what_would_fit():
     backend, vector = qc.load_backend("qcnn.qubit", max_wires=9), torch.ones(8)
-    with pytest.raises(qc.InputError, match=r"needs 13 qubits.*epsilon=0.11 would fit"):
+    with pytest.raises(qc.InputError, match=r"needs 13 qubits.*larger epsilon.*'mle'.*needs 4"):
         qc.inner_product(vector, vector, backend=backend, estimator="amplitude", epsilon=0.01)
     assert (
         qc.inner_product(vector, vector, backend=backend, estimator="amplitude", epsilon=0.11) == 8
