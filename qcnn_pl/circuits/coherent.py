@@ -70,8 +70,11 @@ def coherent_layer(
     flag, p, q, value, test, phases = map(list, qml.registers(layout._asdict()).values())
     states = joint_amplitudes(_loadable(patches)[:, None], _loadable(kernels)[None])
     states = states.reshape(-1, states.shape[-1])
+    pixels = _estimates(patches, kernels, bits, copies)
+    if bias is not None:
+        pixels += pad(as_real(bias))[:, None]
     top = 2**value_bits - 1
-    levels = _value_table(patches, kernels, bias, bits, copies, cap, top)
+    levels = np.rint(np.clip(pixels / cap, 0, 1) * top).astype(int).ravel()
 
     def prepare() -> None:
         for count, wires in ((len(patches), p), (len(kernels), q)):
@@ -103,16 +106,8 @@ def _loadable(rows: np.ndarray) -> np.ndarray:
     return np.where(padded.any(axis=1, keepdims=True), padded, 1.0)
 
 
-def _value_table(
-    patches: np.ndarray,
-    kernels: np.ndarray,
-    bias: ArrayLike | None,
-    bits: int,
-    copies: int,
-    cap: float,
-    top: int,
-) -> np.ndarray:
-    """The level of capReLU(Ȳ) for each p, q and reading of the phase registers.
+def _estimates(patches: np.ndarray, kernels: np.ndarray, bits: int, copies: int) -> np.ndarray:
+    """Ȳ for each p, q and reading of the phase registers.
 
     It stands for the reversible arithmetic of step 1.2, and uses only the norms.
     """
@@ -120,7 +115,4 @@ def _value_table(
     folded = np.minimum(outcomes, 2**bits - outcomes)
     medians = np.median(np.meshgrid(*[folded] * copies, indexing="ij"), axis=0).astype(int)
     norms = np.outer(*(pad(np.linalg.norm(rows, axis=1)) for rows in (patches, kernels)))
-    pixels = norms[..., None] * outcome_cosines(bits)[medians.ravel()]
-    if bias is not None:
-        pixels += pad(as_real(bias))[:, None]
-    return np.rint(np.clip(pixels / cap, 0, 1) * top).astype(int).ravel()
+    return norms[..., None] * outcome_cosines(bits)[medians.ravel()]

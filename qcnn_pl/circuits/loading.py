@@ -155,15 +155,11 @@ class JointStates(qml.operation.StatePrepBase):
         """For each value of the first wire: a table of vectors, and the rows that are picked."""
         return list(zip(self.data[0::2], self.data[1::2], strict=True))
 
+    @qml.QueuingManager.stop_recording()
     def state_vector(self, wire_order: Any = None) -> np.ndarray:
-        with qml.QueuingManager.stop_recording():
-            return self.decomposition()[0].state_vector(wire_order)
-
-    @staticmethod
-    def compute_decomposition(*data: np.ndarray, wires: Any) -> list[qml.operation.Operator]:
-        branches = zip(data[0::2], data[1::2], strict=True)
-        first, second = (pad(table, size=2 ** (len(wires) - 1))[rows] for table, rows in branches)
-        return [qml.StatePrep(joint_amplitudes(first, second), wires)]
+        size = 2 ** (len(self.wires) - 1)
+        first, second = (pad(table, size=size)[rows] for table, rows in self.branches())
+        return qml.StatePrep(joint_amplitudes(first, second), self.wires).state_vector(wire_order)
 
 
 def load_branches(first: Any, second: Any) -> qml.operation.StatePrepBase:

@@ -84,12 +84,9 @@ def exportable(tape: qml.tape.QuantumScript) -> Transformed:
     PennyLane decomposes states and matrices with a global phase, which OpenQASM 2 cannot express.
     """
 
-    def without_phase(operation: Operator) -> Operator:
-        if type(operation) is qml.StatePrep:
-            return StatePrep(operation.data[0], operation.wires)
-        if type(operation) is qml.QubitUnitary:
-            return QubitUnitary(operation.data[0], operation.wires)
-        return operation
+    def without_phase(gate: Operator) -> Operator:
+        ours = {qml.StatePrep: StatePrep, qml.QubitUnitary: QubitUnitary}.get(type(gate))
+        return ours(gate.data[0], gate.wires) if ours else gate
 
     with qml.QueuingManager.stop_recording():
         return _with_operations(tape, list(map(without_phase, tape.operations)))
@@ -198,11 +195,9 @@ def reflection_gates(wires: int) -> int:
     return 2 * loading_gates(wires) + _flip_gates(wires)
 
 
-@cache
 def fourier_gates(wires: int) -> int:
-    """The inverse Fourier transform that ends a phase estimation."""
-    with exclusively():
-        return _gates_in(qml.adjoint(qml.QFT(range(wires))))
+    """A Fourier transform or its inverse: two for each pair of wires, and three for each swap."""
+    return wires * (wires - 1) + 3 * (wires // 2)
 
 
 def coherent_gates(layout: Registers, bits: int, rounds: int) -> int:

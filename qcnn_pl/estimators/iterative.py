@@ -18,7 +18,7 @@ from torch import Tensor
 
 from qcnn_pl.core.circuit import Rounds
 from qcnn_pl.core.operands import Pairs, Precision
-from qcnn_pl.estimators.base import Estimator
+from qcnn_pl.estimators.base import Estimator, PairCircuit
 from qcnn_pl.estimators.hadamard import HadamardTest
 
 # The constants come from measuring the worst cosines, which lie near 0.
@@ -37,6 +37,8 @@ _HISTORIES_AT_ONCE = 2048
 
 class AmplifiedTest(HadamardTest):
     """Refuses calibration. Corrected counts look too certain, so a pair would stop too early."""
+
+    on_vectors = PairCircuit.on_vectors  # A layer's QNode gives the chances of both outcomes.
 
     def expected(self) -> Tensor:
         raise self.lacks("expected tally")

@@ -120,9 +120,9 @@ class QcnnQubit(qml.devices.Device):
             return qml.execute([circuit], stock, None, None, postselect_mode=postselect_mode)[0]
         if any(isinstance(step, qml.Projector) for step in circuit.operations):
             return simulate(circuit, rng=self._rng, postselect_mode=postselect_mode)
-        evolution = Evolution.of(circuit, self.threads)
+        evolution = Evolution(circuit, self._rng, self.threads)
         if needs_only_counts(circuit):
-            return read_by_counts(circuit, evolution, self._rng)
+            return read_by_counts(circuit, evolution)
         batched = circuit.batch_size is not None
         states = evolution.states().astype(complex).reshape(-1, *(2,) * evolution.wires)
         return measure_final_state(
@@ -213,51 +213,44 @@ def _terms(measurement: MeasurementProcess) -> list[tuple[float, qml.operation.O
     return [] if observable is None else [(1.0, observable)]
 
 
-def read_by_counts(
-    circuit: qml.tape.QuantumScript, evolution: Evolution, rng: np.random.Generator
-) -> Result:
+def read_by_counts(circuit: QuantumScript, evolution: Evolution) -> Result:
     """The circuit's results, in the layout that PennyLane expects."""
     results = []
     for shots in circuit.shots:
-        rows = _read_all(circuit.measurements, evolution, shots, rng)
+        rows = _read_all(circuit, evolution, shots)
         values = tuple(value if circuit.batch_size else value[0] for value in rows)
         results.append(values[0] if len(values) == 1 else values)
     return tuple(results) if circuit.shots.has_partitioned_shots else results[0]
 
 
-def _read_all(
-    measurements: list[MeasurementProcess],
-    evolution: Evolution,
-    shots: int,
-    rng: np.random.Generator,
-) -> list[Result]:
+def _read_all(circuit: QuantumScript, evolution: Evolution, shots: int) -> list[Result]:
     def wires_of(measurement: MeasurementProcess) -> list[int]:
         return measurement.wires.tolist() or list(range(evolution.wires))
 
-    if isinstance(lone := measurements[0], OutcomeCounts):
-        counts = evolution.counts(wires_of(lone), shots, rng, lone.kept)
+    if isinstance(lone := circuit.measurements[0], OutcomeCounts):
+        counts = evolution.counts(wires_of(lone), shots, lone.kept)
         return [counts[:, :-1] if lone.kept else counts]
 
     # Whatever is read in the computational basis shares its shots, as it would on hardware.
-    wires = sorted({wire for measurement in measurements for wire in wires_of(measurement)})
-    shared_counts = cache(partial(evolution.counts, wires, shots, rng))
+    wires = sorted({wire for each in circuit.measurements for wire in wires_of(each)})
+    shared_counts = cache(partial(evolution.counts, wires, shots))
 
     def read(measurement: MeasurementProcess) -> Result:
         if isinstance(measurement, ExpectationMP) and not measurement.wires:
-            return measurement.obs.matrix().item().real
+            return np.full(evolution.rows, measurement.obs.matrix().item().real)
         if rotation := measurement.diagonalizing_gates():
-            own = evolution.then(rotation).counts(wires_of(measurement), shots, rng)
+            own = evolution.then(rotation).counts(wires_of(measurement), shots)
         else:
             own = marginal(shared_counts(), [wires.index(wire) for wire in wires_of(measurement)])
         return _statistic(measurement, own, shots)
 
     def read_terms(measurement: MeasurementProcess) -> Result:
-        if not isinstance(measurement, ExpectationMP) or measurement.obs is None:
+        if type(measurement) is not ExpectationMP or not isinstance(measurement.obs, qml.ops.Sum):
             return read(measurement)
         means = (weight * read(ExpectationMP(obs=term)) for weight, term in _terms(measurement))
         return sum(means, np.zeros(evolution.rows))
 
-    return list(map(read_terms, measurements))
+    return list(map(read_terms, circuit.measurements))
 
 
 def _statistic(measurement: MeasurementProcess, counts: np.ndarray, shots: int) -> Result:

@@ -3,6 +3,7 @@
 They are taken a tile at a time: a few states, one to a row, that fit the processor's cache.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.devices.qubit import apply_operation, create_initial_state
 from pennylane.operation import Operator, StatePrepBase
+from pennylane.tape import QuantumScript
 from threadpoolctl import ThreadpoolController
 
 from qcnn_pl.compiled.jit import compiled, summing
@@ -43,9 +45,6 @@ class Multiplexer(NamedTuple):
     matrices: np.ndarray
 
 
-Start = np.ndarray | tuple[Branch, ...]
-
-
 class Evolution:
     """A batch of states on wires 0…n−1 and the gates to come, which run when a result is wanted.
 
@@ -53,23 +52,20 @@ class Evolution:
         start: The states, one to a row, or the two branches from which to load them.
     """
 
-    def __init__(
-        self, start: Start, operations: Sequence[Operator], rows: int, wires: int, threads: int
-    ) -> None:
-        self.start, self.steps = start, list(map(_step, operations))
-        self.rows, self.wires, self.threads = rows, wires, threads
-
-    @classmethod
-    def of(cls, circuit: qml.tape.QuantumScript, threads: int) -> "Evolution":
-        operations, wires = list(circuit.operations), len(circuit.wires)
-        prepared = bool(operations) and isinstance(operations[0], StatePrepBase)
-        start = _start(operations.pop(0), wires) if prepared else np.eye(1, 2**wires)
-        return cls(start, operations, circuit.batch_size or 1, wires, threads)
+    def __init__(self, circuit: QuantumScript, rng: np.random.Generator, threads: int) -> None:
+        self.rows, self.wires = circuit.batch_size or 1, len(circuit.wires)
+        self.rng, self.threads = rng, threads
+        gates = list(circuit.operations)
+        prepared = bool(gates) and isinstance(gates[0], StatePrepBase)
+        self.start = _start(gates.pop(0), self.wires) if prepared else np.eye(1, 2**self.wires)
+        self.steps = list(map(_step, gates))
 
     def then(self, operations: Sequence[Operator]) -> "Evolution":
         """A continuation. The gates so far run once, however many continuations there are."""
         self.start, self.steps = self.states(), []
-        return Evolution(self.start, operations, self.rows, self.wires, self.threads)
+        continuation = copy.copy(self)
+        continuation.steps = list(map(_step, operations))
+        return continuation
 
     def states(self) -> np.ndarray:
         """The final states, one to a row."""
@@ -77,15 +73,13 @@ class Evolution:
         self._by_tiles(lambda rows: tiles.update({rows.start: self._evolved(rows)}), self._height)
         return np.concatenate([tiles[start] for start in sorted(tiles)])
 
-    def counts(
-        self, wires: Sequence[int], shots: int, rng: np.random.Generator, kept: Sequence[int] = ()
-    ) -> np.ndarray:
+    def counts(self, wires: Sequence[int], shots: int, kept: Sequence[int] = ()) -> np.ndarray:
         """How often these wires give each outcome. A tile is measured while it is in the cache.
 
         If only some outcomes are ``kept``, a last column counts all the others as one.
         """
         outcomes = len(kept) + 1 if len(kept) else 2 ** len(wires)
-        counts, key = np.empty((self.rows, outcomes)), new_key(rng)
+        counts, key = np.empty((self.rows, outcomes)), new_key(self.rng)
         gate = self._lone_gate() if list(wires) == [0] else None
 
         def measure(rows: slice) -> None:
@@ -167,7 +161,7 @@ def _branch(table: np.ndarray, rows: np.ndarray) -> Branch:
     return Branch(table, np.sqrt(0.5 / squares[:, 0]), np.ascontiguousarray(rows))
 
 
-def _start(preparation: Operator, wires: int) -> Start:
+def _start(preparation: Operator, wires: int) -> np.ndarray | tuple[Branch, ...]:
     own = preparation.wires.tolist()
     # An operator that knows its states as two branches, such as JointStates, is loaded lazily.
     if own == list(range(wires)) and hasattr(preparation, "branches"):
@@ -203,7 +197,7 @@ def _step(operation: Operator) -> Multiplexer | Operator:
     if operation.batch_size != 1:
         return operation
     # Several of PennyLane's rules mistake a batch of one for an axis of the state.
-    (tape,), _ = qml.transforms.broadcast_expand(qml.tape.QuantumScript([operation]))
+    (tape,), _ = qml.transforms.broadcast_expand(QuantumScript([operation]))
     return tape.operations[0]
 
 

@@ -91,3 +91,8 @@ def test_zero_vectors_take_no_shot():
     with qc.track() as ledger:
         assert qc.inner_product([0, 0], [1, 2], estimator="iterative") == 0
     assert ledger.shots == 0
+
+
+def test_a_layers_qnode_gives_the_chances_of_both_outcomes():
+    layer = qc.QuantumLinear(4, 2, estimator="iterative", epsilon=0.1, backend="default.qubit")
+    assert layer.qnode(torch.ones(4), layer.weight[0].detach()).shape == (2,)

@@ -8,6 +8,7 @@ import pytest
 from statistics_checks import fits, has_variance
 
 from qcnn_pl.circuits.loading import MultiplexedRY, load_branches
+from qcnn_pl.circuits.vectors import pad
 from qcnn_pl.core.rows import PickedRows
 
 WIRES = 5
@@ -83,6 +84,12 @@ def test_measurements_in_one_basis_share_their_shots():
     assert first == second == (counts["00"] - counts["11"]) / 1001
 
 
+def test_terms_in_the_computational_basis_share_their_shots():
+    bell = [qml.Hadamard(0), qml.CNOT([0, 1])]
+    difference = qml.Z(0) - qml.Z(1) + qml.X(0) @ qml.X(1)
+    assert run("qcnn.qubit", bell, [qml.expval(difference)], 10**6) == 1
+
+
 def test_samples_and_shot_vectors_have_pennylanes_layout():
     samples = run("qcnn.qubit", [qml.X(1)], [qml.sample(wires=[0, 1])], (3, 5))
     assert [sample.tolist() for sample in samples] == [[[0, 1]] * 3, [[0, 1]] * 5]
@@ -107,7 +114,8 @@ def test_the_seed_decides_the_outcomes():
 )
 def test_lazy_states_over_several_tiles_agree_with_written_ones(gates):
     lazy, measured = joint_states(1500), [qml.probs(wires=[1, 0])]
-    exact = run("default.qubit", [*lazy.decomposition(), *gates], measured)
+    written = load_branches(*(pad(table)[rows] for table, rows in lazy.branches()))
+    exact = run("default.qubit", [written, *gates], measured)
     for name, shots in (("qcnn.qubit", 10**14), ("qcnn.qubit", None), ("default.qubit", None)):
         np.testing.assert_allclose(run(name, [lazy, *gates], measured, shots), exact, atol=1e-6)
 
