@@ -78,15 +78,14 @@ class Setting(Runs):
     complete: bool
 
 
-@dataclass
-class Results:
+class Results(Table):
     """The cells of a sweep. ``axes`` are the dotted keys that tell them apart."""
 
     name: str
     axes: list[str]
     cells: list[Cell]
-    choose: Choose | None
-    published: list[Published]
+    choose: Choose | None = None
+    published: list[Published] = []  # noqa: RUF012
 
     def settings(self) -> list[Setting]:
         """The settings that have a finished cell."""
@@ -208,18 +207,6 @@ def _best(rivals: list[Setting], score: str) -> Setting | None:
     return best(scored, key=lambda setting: fmean(setting.values(score)), default=None)
 
 
-class SweepManifest(Table):
-    """What ``sweep.json`` holds."""
-
-    format: int = 1
-    name: str
-    file: str | None = None
-    axes: list[str]
-    choose: Choose | None = None
-    published: list[Published] = []  # noqa: RUF012
-    rows: list[Document]
-
-
 class SweepFolder:
     """The files of one sweep."""
 
@@ -232,14 +219,13 @@ class SweepFolder:
         """The folder ``out``, or else ``runs/`` and the name of the sweep's file."""
         return cls(Path("runs", Path(file).stem) if out is None else user_path(out))
 
-    def manifest(self) -> SweepManifest:
-        file = self.manifest_file
-        return SweepManifest.from_table(read_json(file, _MANIFEST_FORMAT), file)
+    def manifest(self) -> Document:
+        return read_json(self.manifest_file, _MANIFEST_FORMAT, ("name", "axes", "rows"))
 
     @cached_property
     def is_earlier(self) -> bool:
         """Then new cells get the earlier defaults too, so that no table mixes two kinds."""
-        return self.manifest_file.exists() and self.manifest().format == 1
+        return self.manifest_file.exists() and self.manifest().get("format", 1) == 1
 
     def data_of(self, experiment: Experiment) -> Dataset:
         """A cell's data. Those of an earlier sweep are read as its stored cells read them."""
@@ -262,7 +248,7 @@ class SweepFolder:
         is_sweep = self.manifest_file.exists()
         if Run(self.path).exists or (self.table_file.exists() and not is_sweep):
             raise InputError(f"{self.path} holds other results. Choose another --out.")
-        if is_sweep and named_after and self.manifest().file != self.way_to(named_after):
+        if is_sweep and named_after and self.manifest().get("file") != self.way_to(named_after):
             raise InputError(f"{self.path} holds the sweep of another file so named. Give --out.")
 
     def locked(self) -> AbstractContextManager[None]:
@@ -280,27 +266,21 @@ class SweepFolder:
 
     def save(self, results: Results, file: Path) -> None:
         """Write the list of cells and the table. The list comes first: it marks a sweep."""
-        manifest = SweepManifest(
-            format=1 if self.is_earlier else _MANIFEST_FORMAT,
-            name=results.name,
-            file=self.way_to(file),
-            axes=results.axes,
-            choose=results.choose,
-            published=results.published,
-            rows=results.rows(),
-        )
-        write_json(self.manifest_file, manifest.model_dump())
-        write_bytes(self.table_file, csv_text(manifest.rows).encode())
+        version, rows = 1 if self.is_earlier else _MANIFEST_FORMAT, results.rows()
+        manifest = {"format": version, "file": self.way_to(file), "rows": rows}
+        write_json(self.manifest_file, results.model_dump(exclude={"cells"}) | manifest)
+        write_bytes(self.table_file, csv_text(rows).encode())
 
     def load(self) -> Results:
         """The sweep as it stands, with any cell that finished after the table was written."""
         saved = self.manifest()
-        cells = cells_at({row["cell"]: {a: row[a] for a in saved.axes} for row in saved.rows})
-        for cell, row in zip(cells, saved.rows, strict=True):
+        cells = cells_at({row["cell"]: {a: row[a] for a in saved["axes"]} for row in saved["rows"]})
+        for cell, row in zip(cells, saved["rows"], strict=True):
             cell.setting = row.get("setting", cell.setting)
             cell.place["backend"] = row.get("backend_setting") or row["backend"]
             if outcome := self.result(cell.key):
                 cell.outcome = {"backend": row["backend"], **outcome}
             else:
                 cell.error = row.get("error")
-        return Results(saved.name, saved.axes, cells, saved.choose, saved.published)
+        fields = {name: saved[name] for name in Results.model_fields if name in saved}
+        return Results.from_table(fields | {"cells": cells}, self.manifest_file)

@@ -155,7 +155,9 @@ def _results_so_far(spec: SweepFile, points: dict[str, GridPoint], folder: Sweep
     cells = cells_at(places)
     for cell in cells:
         cell.outcome = folder.result(cell.key)
-    return Results(spec.name, axes, cells, spec.choose, spec.published)
+    return Results(
+        name=spec.name, axes=axes, cells=cells, choose=spec.choose, published=spec.published
+    )
 
 
 def _confirm_paid(

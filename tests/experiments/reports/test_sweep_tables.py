@@ -31,7 +31,7 @@ def finished(axis, values):
     cells = cells_at(places)
     for cell in cells:
         cell.outcome = OUTCOME
-    return Results("", list(cells[0].place), cells, Choose(over=["none"]), [])
+    return Results(name="", axes=list(cells[0].place), cells=cells, choose=Choose(over=["none"]))
 
 
 @pytest.mark.parametrize(

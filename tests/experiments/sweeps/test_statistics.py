@@ -25,7 +25,7 @@ def random_results(seed):
     cells = cells_at(places)
     for cell in cells:
         cell.outcome = outcomes[cell.key]
-    return Results("random", axes, cells, choose, []), scores
+    return Results(name="random", axes=axes, cells=cells, choose=choose), scores
 
 
 def test_an_interval_holds_the_true_mean_19_times_in_20():
@@ -63,7 +63,7 @@ def test_a_setting_cannot_win_by_losing_a_seed():
 
 def test_keys_that_end_alike_keep_their_whole_names():
     place = {"layers.1.sigma": 1, "layers.2.sigma": 2, "data.source": "/data/cats.npz"}
-    results = Results("", list(place), cells_at({"key": place}), None, [])
+    results = Results(name="", axes=list(place), cells=cells_at({"key": place}))
     assert results.place_name(place, list(place)) == (
         "layers.1.sigma=1, layers.2.sigma=2, data=cats.npz"
     )
