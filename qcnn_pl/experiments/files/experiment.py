@@ -14,6 +14,7 @@ from qcnn_pl.backends.call import Backend
 from qcnn_pl.backends.profile import Profile
 from qcnn_pl.backends.registry import DEFAULT_BACKEND, is_processor, load_backend
 from qcnn_pl.compat.runs import ALWAYS_COUNTED, earlier_defaults
+from qcnn_pl.conversion.copies import copy_of, quantum_layers
 from qcnn_pl.core.errors import InputError, suggest
 from qcnn_pl.core.options import AUTO
 from qcnn_pl.experiments.data import Data
@@ -21,7 +22,6 @@ from qcnn_pl.experiments.data.named import NAMES
 from qcnn_pl.experiments.data.own import OwnData
 from qcnn_pl.experiments.files import tables
 from qcnn_pl.experiments.files.own_objects import is_note, note, require, with_notes
-from qcnn_pl.experiments.files.tables import names_a_profile
 from qcnn_pl.formats.textfiles import OFF, Document, Table, check_format, read_toml, user_path
 from qcnn_pl.subroutines.settings import (
     EFFECTS_OFF,
@@ -80,7 +80,6 @@ class Experiment(Table):
             raise ValueError("layers: this key is required. Add a [[layers]] table.")
         if self.model is not None and self.layers:
             raise ValueError("give layers or a model, not both.")
-        tables.check_order(self.layers)
         self.quantum_layers()
         return self
 
@@ -141,8 +140,13 @@ class Experiment(Table):
         return Experiment.from_table(table, self.name)
 
     def with_earlier_defaults(self) -> "Experiment":
-        """What the same file meant before precisions were chosen from a layer's shape."""
-        return self.updated({"quantum": earlier_defaults(choose(self.quantum.options).given)})
+        """What the same file or module meant before precisions were chosen from a layer's shape."""
+        if self.model is None:
+            return self.updated({"quantum": earlier_defaults(choose(self.quantum.options).given)})
+        model = copy_of(self.model)
+        for layer in quantum_layers(model).values():
+            layer.settings = layer.settings.updated(earlier_defaults(layer.settings.given))
+        return self.model_copy(update={"model": model})
 
     def as_trained(self) -> "Experiment":
         """The experiment whose network is trained: in classical mode, one with no effects."""
@@ -227,9 +231,12 @@ def load_experiment(source: ExperimentLike = "digits", overrides: Overrides = No
 
 
 def experiment_in(table: Document, source: object, folder: Path) -> Experiment:
-    """The experiment that a file's tables describe, with its paths taken from ``folder``."""
+    """The experiment of a file in ``folder``. Its paths become absolute, so it opens anywhere."""
     table = Experiment.from_table(table, source)._tables()
-    anchor(table, folder)
+    table["data"]["source"] = _anchored("data.source", table["data"]["source"], folder)
+    for holder in (table, *table.get("layers", ())):
+        if "backend" in holder:
+            holder["backend"] = _anchored("backend", holder["backend"], folder)
     return Experiment.from_table(table, source)
 
 
@@ -308,19 +315,11 @@ def keys_of(overrides: Overrides) -> list[str]:
     return [key for key, _ in flatten(overrides or {})]
 
 
-def anchor(table: Document, folder: Path) -> None:
-    """Make every path absolute, so that a run opens from any working directory."""
-    table["data"]["source"] = _anchored("data.source", table["data"]["source"], folder)
-    for holder in (table, *table.get("layers", ())):
-        if "backend" in holder:
-            holder["backend"] = _anchored("backend", holder["backend"], folder)
-
-
 def _anchored(key: str, value: object, folder: Path) -> object:
     if is_note(value):
         return value
     names_data_files = key == "data.source" and isinstance(value, str) and value not in NAMES
-    if isinstance(value, PathLike) or names_data_files or names_a_profile(key, value):
+    if isinstance(value, PathLike) or names_data_files or tables.names_a_profile(key, value):
         return str((folder / user_path(str(value))).resolve())
     return value
 

@@ -1,6 +1,5 @@
 """The tables of an experiment file. ``docs/experiments.md`` describes each key."""
 
-from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BeforeValidator, Field, create_model, model_validator
@@ -214,14 +213,3 @@ def names_a_profile(key: str, value: object) -> bool:
 
 def gives_classes(layer: LayerTable) -> bool:
     return isinstance(layer, QuantumDenseTable) and layer.features == CLASSES
-
-
-def check_order(layers: Sequence[LayerTable]) -> None:
-    """Refuse a layer that needs a map where only a vector is left, or that follows the classes."""
-    is_flat = False
-    for number, layer in enumerate(layers, start=1):
-        if is_flat and isinstance(layer, MapTable):
-            raise ValueError(f"layer {number} follows a dense one. Put dense layers last.")
-        if gives_classes(layer) and number < len(layers):
-            raise ValueError(f'layer {number} has features = "{CLASSES}", so it must be the last.')
-        is_flat = is_flat or isinstance(layer, DenseTable | QuantumDenseTable)

@@ -27,6 +27,7 @@ Maker = Callable[..., Any]
 #: Each loaded backend, under the name or the object that the experiment gives for it.
 Backends = Mapping[object, Backend]
 _QUANTUM_CONVS: tuple[Maker, ...] = (QuantumConv1d, QuantumConv2d, QuantumConv3d)
+_CONVOLUTION_KEYS = set(tables.ConvolutionKeys.model_fields)
 _ACTIVATIONS = {"relu": nn.ReLU, "silu": nn.SiLU, "gelu": nn.GELU, "tanh": nn.Tanh}
 
 
@@ -122,8 +123,11 @@ class _Assembly:
             self.network.add_module("units", Units(classes))
 
     def _add(self, table: tables.LayerTable, number: int) -> None:
+        if hasattr(self.network, "classes"):
+            raise InputError(f'the layer with features = "{tables.CLASSES}" must be the last.')
         if isinstance(table, tables.MapTable) and not 1 <= len(self._sides) <= 3:
-            raise InputError(f"{table.type} needs channels and one to three axes. Set data.shape.")
+            remedy = "Put dense layers last, or set data.shape."
+            raise InputError(f"{table.type} needs channels and one to three axes. {remedy}")
         name = "classes" if tables.gives_classes(table) else f"{table.type}{number}"
         self.network.add_module(name, self._module(table))
         if isinstance(table, tables.DenseTable) or (
@@ -148,10 +152,8 @@ class _Assembly:
 
     def _module(self, table: tables.LayerTable) -> nn.Module:
         match table:
-            case tables.QuantumConvTable():
-                return self._convolution(_arguments(table), table)
-            case tables.ConvTable():
-                return self._convolution(_arguments(table), quantum=None)
+            case tables.QuantumConvTable() | tables.ConvTable():
+                return self._convolution(table, **table.model_dump(include=_CONVOLUTION_KEYS))
             case tables.ResidualTable():
                 return self._residual(table)
             case tables.QuantumDenseTable():
@@ -171,7 +173,6 @@ class _Assembly:
                 return _ACTIVATIONS[table.function]()
             case tables.DropoutTable():
                 return nn.Dropout(table.rate)
-        raise AssertionError(f"No module for {table.type}")
 
     def _of_rank(self, kind: str) -> Maker:
         """Torch's module for as many axes as the map has."""
@@ -182,27 +183,24 @@ class _Assembly:
         settings = table.settings(self._experiment.quantum)
         return settings.applicable(settings.given) | {"backend": backend}
 
-    def _convolution(
-        self, arguments: Mapping[str, object], quantum: tables.QuantumTable | None
-    ) -> nn.Module:
-        quantum_kind = _QUANTUM_CONVS[len(self._sides) - 1]
-        if quantum is None:
-            # The quantum layer names a bad argument, where torch's would fail in the first step.
-            checked = quantum_kind(self._channels, **arguments, device="meta", backend="emulator")
-            conv = self._of_rank("Conv")(self._channels, **arguments)
+    def _convolution(self, table: tables.LayerTable, channels: int, **arguments: Any) -> nn.Module:
+        quantum_kind, sizes = _QUANTUM_CONVS[len(self._sides) - 1], (self._channels, channels)
+        if isinstance(table, tables.QuantumTable):
+            conv = checked = quantum_kind(*sizes, **arguments, **self._options(table))
         else:
-            conv = checked = quantum_kind(self._channels, **arguments, **self._options(quantum))
-        self._channels = conv.out_channels
-        self._sides = _sides_after(Geometry.of(checked), self._sides, self._channels)
-        if quantum is not None and conv.settings.pool:
-            self._shrink(conv.settings.pool_size)
+            # The quantum layer names a bad argument, where torch's would fail in the first step.
+            checked = quantum_kind(*sizes, **arguments, device="meta", backend="emulator")
+            conv = self._of_rank("Conv")(*sizes, **arguments)
+        self._channels = channels
+        self._sides = _sides_after(Geometry.of(checked), self._sides, channels)
+        if checked.settings.pool:
+            self._shrink(checked.settings.pool_size)
         return conv
 
     def _residual(self, table: tables.ResidualTable) -> Residual:
         def stage(kernel_size: int, stride: int) -> list[nn.Module]:
             arguments = {"kernel_size": kernel_size, "stride": stride, "padding": kernel_size // 2}
-            arguments |= {"out_channels": table.channels, "bias": not table.norm}
-            conv = self._convolution(arguments, table)
+            conv = self._convolution(table, table.channels, bias=not table.norm, **arguments)
             return [conv, self._of_rank("BatchNorm")(table.channels)] if table.norm else [conv]
 
         entry = self._channels, self._sides
@@ -219,11 +217,6 @@ class _Assembly:
                 f"a pooling window of {window} is larger than the {size_text(self._sides)} map."
             )
         self._sides = [side // window for side in self._sides]
-
-
-def _arguments(table: tables.ConvolutionKeys) -> dict[str, object]:
-    arguments = {name: getattr(table, name) for name in tables.ConvolutionKeys.model_fields}
-    return {"out_channels": arguments.pop("channels"), **arguments}
 
 
 def _sides_after(geometry: Geometry, sides: list[int], channels: int) -> list[int]:

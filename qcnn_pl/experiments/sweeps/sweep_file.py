@@ -8,8 +8,7 @@ from typing import Annotated, Literal, NamedTuple
 
 from pydantic import BeforeValidator, Field
 
-from qcnn_pl.compat.runs import EARLIER_PRESETS, earlier_defaults
-from qcnn_pl.conversion.copies import copy_of, quantum_layers
+from qcnn_pl.compat.runs import EARLIER_PRESETS
 from qcnn_pl.core.errors import InputError, suggest
 from qcnn_pl.experiments.files.experiment import (
     PRESETS,
@@ -101,7 +100,7 @@ def read_sweep(
             point = dict(zip(grid, values, strict=True))
             experiment = _experiment_at(point, sweep, path, presets).updated(overrides)
             if is_earlier:
-                experiment = _with_earlier_defaults(experiment)
+                experiment = experiment.with_earlier_defaults()
             if (twin := points.setdefault(_in_force(experiment), point)) != point:
                 raise InputError(
                     f"{path}: {twin} and {point} are the same experiment, because a flag or a "
@@ -157,16 +156,6 @@ def _experiment_at(
         return base.updated(sweep.set, folder).updated(changes, folder)
     except InputError as error:
         raise InputError(f"{path}, at {point}: {error}") from None
-
-
-def _with_earlier_defaults(experiment: Experiment) -> Experiment:
-    """The options that are left out become given ones: a file's, or those of a user's module."""
-    if experiment.model is None:
-        return experiment.with_earlier_defaults()
-    model = copy_of(experiment.model)
-    for layer in quantum_layers(model).values():
-        layer.settings = layer.settings.updated(earlier_defaults(layer.settings.given))
-    return experiment.model_copy(update={"model": model})
 
 
 def _in_force(experiment: Experiment) -> str:
