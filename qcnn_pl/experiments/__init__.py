@@ -5,7 +5,7 @@ These are the functions behind the ``qcnn-pl`` command.
 
 from qcnn_pl.experiments.data import Dataset, load_data
 from qcnn_pl.experiments.files.experiment import Experiment, load_experiment
-from qcnn_pl.experiments.reports.writer import report
+from qcnn_pl.experiments.reports.contents import report
 from qcnn_pl.experiments.sweeps.runner import sweep
 from qcnn_pl.experiments.training.inference import evaluate, load_model, predict
 from qcnn_pl.experiments.training.planning import TrainingPlan, plan

@@ -4,26 +4,16 @@ import base64
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from statistics import fmean
 
 import jinja2
 from matplotlib.figure import Figure
 
-from qcnn_pl.core.tables import Cell, Cells, Number, as_csv, as_html, as_latex
+from qcnn_pl.core.tables import Cell, Cells, as_csv, as_html, as_latex
 from qcnn_pl.experiments.plots.style import rendered
-from qcnn_pl.experiments.scores import MEASURES, Runs
 from qcnn_pl.formats.storage import write_bytes
 
 #: The cells of a table's row, under their headings.
 Row = dict[str, Cell]
-_COMPANIONS = {
-    "baseline": "The baseline is the same network, trained classically from the same start.",
-    "frozen": "The frozen control keeps its kernels at their random start.",
-    "dead": "The dead control trains on a device whose shots are coin flips.",
-    "gaussian": "The Gaussian control has plain noise of the same size in place of shots.",
-    "random": "The random control fits a linear model on untrained kernels, for the same bill.",
-    "linear": "The linear control fits a linear model on the pixels, and takes no shot.",
-}
 
 
 @dataclass
@@ -50,27 +40,6 @@ class Section:
         headings = dict.fromkeys(heading for row in self.rows for heading in row)
         filled = [h for h in headings if any(row.get(h) not in (None, "") for row in self.rows)]
         return [filled, *([row.get(heading) for heading in filled] for row in self.rows)]
-
-
-def scores(runs: Runs, *names: str) -> Row:
-    return {MEASURES[name].heading: runs.mean(f"test_{name}") for name in names}
-
-
-def spending(runs: Runs) -> Row:
-    """The mean cost. Shots never stand alone: a method that saves them may pay in gates."""
-    shots, gates, seconds = map(runs.values, ("shots", "two_qubit_gates", "processor_seconds"))
-    return {
-        "shots": Number(fmean(shots)) if shots else None,
-        "two-qubit gates": Number(fmean(gates)) if gates else "not counted" if shots else None,
-        "processor seconds": Number(fmean(seconds)) if seconds else None,
-    }
-
-
-def controls_caption(shown: Sequence[Runs]) -> str:
-    """A sentence on the baseline, and on each control that these runs have."""
-    names = {name for runs in shown for name in runs.first.get("controls") or ()}
-    names |= {"baseline" for runs in shown if runs.baseline.values("test_loss")}
-    return " ".join(sentence for name, sentence in _COMPANIONS.items() if name in names)
 
 
 def write_page(title: str, sections: list[Section], out: Path) -> Path:

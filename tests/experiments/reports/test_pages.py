@@ -16,8 +16,8 @@ from qcnn_pl.core.tables import csv_text
 from qcnn_pl.experiments import predict, report, sweep, train
 from qcnn_pl.experiments.plots import runs as plots
 from qcnn_pl.experiments.plots import style
-from qcnn_pl.experiments.reports import page, sweep_page
-from qcnn_pl.experiments.reports.page import spending
+from qcnn_pl.experiments.reports import contents, page
+from qcnn_pl.experiments.reports.contents import spending
 from qcnn_pl.experiments.scores import Runs
 from qcnn_pl.experiments.sweeps.results import SweepFolder
 
@@ -94,7 +94,7 @@ def test_cells_that_a_budget_stopped_are_marked_wherever_they_appear(capsys):
     for name in ("../results.csv", "results.csv", "results.tex", "auc.csv", "index.html"):
         text = (pages / name).read_text("utf-8")
         assert all(word in text for word in ("untrained", "cut short", "shots", "qubit")), name
-    panels = sweep_page.panels(SweepFolder(Path("out")).load(), only_chosen=False)
+    panels = contents.panels(SweepFolder(Path("out")).load(), only_chosen=False)
     for figure in (
         plots.scores(panels, "accuracy"),
         plots.roc_curves(panels),

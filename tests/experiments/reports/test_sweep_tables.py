@@ -8,7 +8,7 @@ import pytest
 
 from qcnn_pl.experiments import report, sweep
 from qcnn_pl.experiments.plots import runs as plots
-from qcnn_pl.experiments.reports import page, sweep_page
+from qcnn_pl.experiments.reports import contents, page
 from qcnn_pl.experiments.sweeps.results import Results, SweepFolder, cells_at
 from qcnn_pl.experiments.sweeps.sweep_file import Choose
 
@@ -48,9 +48,9 @@ def finished(axis, values):
 def test_no_column_hides_the_swept_values(axis, values):
     results = finished(axis, values)
     for rows in (
-        sweep_page.score_rows(results, "accuracy", "loss"),
-        sweep_page.chosen_rows(results, "accuracy"),
-        sweep_page.unfinished_rows(results),
+        contents.score_rows(results, "accuracy", "loss"),
+        contents.chosen_rows(results, "accuracy"),
+        contents.unfinished_rows(results),
     ):
         columns = [list(dict.fromkeys(str(row.get(name)) for row in rows)) for name in rows[0]]
         assert list(map(str, values)) in columns
@@ -68,7 +68,7 @@ def test_a_stored_sweep_keeps_apart_two_profiles_of_one_device():
 
 def test_the_key_of_the_cost_plot_names_each_point_and_the_baseline():
     results = finished("quantum.shots", list(range(1, 13)))
-    figure = plots.score_against_cost(sweep_page.panels(results, only_chosen=False))
+    figure = plots.score_against_cost(contents.panels(results, only_chosen=False))
     (key,) = figure.subfigs[0].legends
     labels = [text.get_text() for text in key.get_texts()]
     assert labels[:12] == [f"{n}: shots={n} (cut short)" for n in range(1, 13)]
