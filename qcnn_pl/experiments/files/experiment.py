@@ -278,14 +278,18 @@ def apply_overrides(table: Document, overrides: Mapping[str, object], folder: Pa
     if "data.source" in changes:
         table.pop("dataset", None)
     for key, value in changes.items():
-        _displace(table, key.split("."), value)
+        _displace(table, key, value)
     for key, value in changes.items():
         if key in OPTION_NAMES:
             raise InputError(f"{key} is an option of the layers. Write quantum.{key}.")
         if "model" in table and key.startswith("layers.") and not key.startswith("layers.*."):
             raise InputError(f"{key}: a model has no listed layers. Set all with layers.*.")
-        path = key.replace("layers.*.", "quantum.").split(".")
-        _assign(table, path, _anchored(key, value, folder), key)
+        holder, name = _table_of(table, key), key.rpartition(".")[2]
+        if holder is None:
+            count = len(table.get("layers", ()))
+            raise InputError(f"{key} is in no table. Layers count from 1 to {count}: layers.1.cap.")
+        is_off = value is None and name in OPTION_NAMES
+        holder[name] = OFF if is_off else _anchored(key, value, folder)
 
 
 def with_objects(
@@ -324,48 +328,33 @@ def _anchored(key: str, value: object, folder: Path) -> object:
     return value
 
 
-def _displace(table: Document, path: list[str], value: object) -> None:
+def _displace(table: Document, key: str, value: object) -> None:
     """Remove the values that an override of this key would otherwise lose to, or clash with."""
-    *parents, name = path
+    name = key.rpartition(".")[2]
     turns_on = value not in (None, OFF)
-    if path == ["training", "epochs"]:
+    if key == "training.epochs":
         table["training"].pop("steps", None)
-    elif path == ["training", "steps"] and turns_on:
+    elif key == "training.steps" and turns_on:
         table["training"].pop("epochs", None)
     elif name in OPTION_NAMES or name == "backend":
         value = value if turns_on else None
         displaced = [name, *alternatives_to({name: value})]
         if name == "product":
             displaced += options_of("readout") if value == "estimator" else ["gradient_shots"]
-        for options in _tables_under(table, parents):
-            for key in displaced:
-                options.pop(key, None)
+        reached = [_table_of(table, key) or {}]
+        if key in ("backend", f"layers.*.{name}"):
+            reached = [table["quantum"], *table.get("layers", ())]
+        for options in reached:
+            for each in displaced:
+                options.pop(each, None)
 
 
-def _tables_under(table: Document, parents: list[str]) -> list[Document]:
-    """The tables of quantum options that a key with these first parts reaches."""
-    layers = table.get("layers", [])
-    match parents:
-        case [] | ["layers", "*"]:
-            return [table["quantum"], *layers]
-        case ["quantum"]:
-            return [table["quantum"]]
-        case ["layers", wanted]:
-            return [layer for number, layer in enumerate(layers, 1) if str(number) == wanted]
-    return []
-
-
-def _assign(holder: object, path: list[str], value: object, key: str) -> None:
-    step, *rest = path
-    if isinstance(holder, list):
-        if not (step.isdecimal() and 1 <= int(step) <= len(holder) and rest):
-            raise InputError(
-                f"{key}: name a key of a layer from 1 to {len(holder)}: layers.1.sigma."
-            )
-        _assign(holder[int(step) - 1], rest, value, key)
-    elif not isinstance(holder, dict):
-        raise InputError(f"{key}: {step!r} is not inside a table.")
-    elif rest:
-        _assign(holder.setdefault(step, {}), rest, value, key)
-    else:
-        holder[step] = OFF if value is None and step in OPTION_NAMES else value
+def _table_of(table: Document, key: str) -> Document | None:
+    """The table that a dotted key belongs in, if there can be one. A missing one is made."""
+    inner: object = table
+    for step in key.replace("layers.*.", "quantum.").split(".")[:-1]:
+        if isinstance(inner, list):
+            inner = {str(number): layer for number, layer in enumerate(inner, start=1)}.get(step)
+        elif isinstance(inner, dict):
+            inner = inner.setdefault(step, {})
+    return inner if isinstance(inner, dict) else None

@@ -121,6 +121,8 @@ def test_a_bad_file_gives_a_clear_error(text, message):
         ("digit", {}, "Did you mean 'digits'"),
         ("digits", {"sigma": 1}, r"Write quantum\.sigma"),
         ("digits", {"layers.3.sigma": 1}, "from 1 to 1"),
+        ("digits", {"layers.sigma": 1}, "in no table"),
+        ("digits", {"seed.first": 1}, "in no table"),
         ("digits", {"quantum.shots": 5, "quantum.epsilon": 0.1}, "not both"),
     ],
 )
