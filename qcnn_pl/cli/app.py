@@ -148,7 +148,7 @@ def train(
     yes: Yes = False,
 ) -> None:
     """Train a network, and its classical baseline."""
-    from qcnn_pl.cli.results import result_lines
+    from qcnn_pl.experiments.scores import result_lines
 
     overrides = overrides_from(assignments, backend=backend, data=data, seed=seed)
     overrides |= overrides_from(epochs=epochs, steps=steps, delta=delta)
@@ -182,7 +182,7 @@ def evaluate(
     yes: Yes = False,
 ) -> None:
     """Score saved weights on held-out data, on any backend and at any precision."""
-    from qcnn_pl.cli.results import result_lines
+    from qcnn_pl.experiments.scores import result_lines
 
     overrides = overrides_from(assignments, backend=backend, data=data, seed=seed)
     overrides |= overrides_from(estimator=estimator, epsilon=epsilon, shots=shots, sigma=sigma)
