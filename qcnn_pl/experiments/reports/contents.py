@@ -47,13 +47,6 @@ _INTERVALS = (
 )
 #: For a main measure, the one that gets a section of its own.
 _SECOND = {"accuracy": "auc", "r2": "rmse"}
-_EXPLANATIONS = {
-    "accuracy": "The majority rate is the accuracy of always guessing the commonest class.",
-    "auc": "The area under the ROC curve is 0.5 for guessing and 1 for a perfect ranking. With "
-    "several classes it is the mean over them, each against the rest.",
-    "r2": "R² is 0 for always guessing the mean, and 1 for a perfect fit.",
-    "rmse": "The root of the mean squared error is in the targets' own units.",
-}
 _MOST_DATA_SETS = 8
 
 
@@ -253,9 +246,8 @@ def _sweep_sections(results: Results) -> list[Section]:
 
     def of_measure(title: str, preface: str, name: str, *beside: str) -> Section:
         shown = f"The figure shows {which}, up to {plots.MOST_ROWS} for each data set."
-        caption = f"{preface} {_EXPLANATIONS.get(name, '')} {shown}"
         figure = plots.scores(chosen, name)
-        return Section(title, caption, figure, score_rows(results, name, *beside))
+        return Section(title, f"{preface} {shown}", figure, score_rows(results, name, *beside))
 
     preface = f"{results.tally()} {_INTERVALS} {_controls_caption(settings)}"
     beside = ["balanced_accuracy", "loss"] if main == "accuracy" else []

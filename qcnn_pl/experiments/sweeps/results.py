@@ -15,7 +15,7 @@ from qcnn_pl.core.errors import InputError
 from qcnn_pl.core.tables import csv_text
 from qcnn_pl.experiments.data import Dataset
 from qcnn_pl.experiments.files.experiment import Experiment
-from qcnn_pl.experiments.scores import CUT_SHORT, UNTRAINED, Outcome, Runs, budget_mark, value_name
+from qcnn_pl.experiments.scores import Outcome, Runs, budget_mark, value_name
 from qcnn_pl.experiments.sweeps.sweep_file import SWEEP_FORMAT, Choose, Place, Published
 from qcnn_pl.experiments.training.runs import Folder, Run
 from qcnn_pl.experiments.training.sources import data_of
@@ -37,12 +37,6 @@ _COLUMNS = (
 )
 #: Columns that end in these follow in the sweeps that have them, and then the controls' scores.
 _OPTIONAL = ("_r2", "_rmse", "_pixel_accuracy", "processor_seconds", "amplified_queries")
-_UNFINISHED = {
-    CUT_SHORT: "Cut short by a budget",
-    UNTRAINED: "Left untrained by a budget",
-    "failed": "Failed",
-    "pending": "Still to run",
-}
 #: Of ``sweep.json``. A folder of format 1 was begun under the earlier defaults, and keeps them.
 _MANIFEST_FORMAT = 2
 
@@ -136,7 +130,7 @@ class Results(Table):
     def tally(self) -> str:
         """How many cells are finished, and what became of the others."""
         counts = Counter(cell.state for cell in self.cells)
-        others = [f"{words}: {counts[key]}." for key, words in _UNFINISHED.items() if counts[key]]
+        others = [f"{state.capitalize()}: {n}." for state, n in counts.items() if state != "done"]
         return " ".join([f"{counts['done']} of {counts.total()} cells are finished.", *others])
 
     def named_values(
