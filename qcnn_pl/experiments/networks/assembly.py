@@ -130,9 +130,7 @@ class _Assembly:
             raise InputError(f"{table.type} needs channels and one to three axes. {remedy}")
         name = "classes" if tables.gives_classes(table) else f"{table.type}{number}"
         self.network.add_module(name, self._module(table))
-        if isinstance(table, tables.DenseTable) or (
-            isinstance(table, tables.ConvTable) and table.relu
-        ):
+        if table.type == "dense" or (table.type == "conv" and table.relu):
             self.network.add_module(f"relu{number}", nn.ReLU())
 
     def _dense(self, features: int, kind: Maker = nn.Linear, **arguments: object) -> nn.Module:

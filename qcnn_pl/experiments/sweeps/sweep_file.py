@@ -91,8 +91,6 @@ def read_sweep(
     sweep = SweepFile.from_table({"name": path.stem} | table, path)
     grids = [{key: _listed(values) for key, values in flatten(grid)} for grid in sweep.grid]
     _check_grids(grids, overrides, path)
-    if sweep.choose:
-        _check_choice(sweep.choose, grids, path)
     cells, presets = [], (PRESETS | EARLIER_PRESETS) if is_earlier else PRESETS
     for grid in grids:
         points: dict[str, Place] = {}
@@ -106,9 +104,9 @@ def read_sweep(
                     f"{path}: {twin} and {point} are the same experiment, because a flag or a "
                     "layer's own setting wins over the grid. Drop it, or sweep over layers.*.KEY."
                 )
-            if sweep.choose:
-                _check_score(sweep.choose.by, experiment.training.task, path)
             cells.append(GridPoint(point, experiment))
+    if sweep.choose:
+        _check_choice(sweep.choose, cells, path)
     return sweep, cells
 
 
@@ -123,8 +121,8 @@ def _check_grids(grids: list[Grid], overrides: Mapping[str, object], path: Path)
         raise InputError(f"{path} has {size:,} cells, over the limit of {MAX_CELLS:,}. Split it.")
 
 
-def _check_choice(choose: Choose, grids: list[Grid], path: Path) -> None:
-    swept = list(dict.fromkeys(key for grid in grids for key in grid))
+def _check_choice(choose: Choose, cells: list[GridPoint], path: Path) -> None:
+    swept = list(dict.fromkeys(key for cell in cells for key in cell.point))
     for key in choose.over:
         if key in ("seed", "data.source"):
             raise InputError(
@@ -135,12 +133,11 @@ def _check_choice(choose: Choose, grids: list[Grid], path: Path) -> None:
             raise InputError(
                 f"{path}: choose.over names {key!r}, which no grid lists. {suggest(key, swept)}"
             )
-
-
-def _check_score(score: str, task: str, path: Path) -> None:
-    if score != "validation_loss" and (score == "validation_r2") != (task == "regression"):
-        fitting = "validation_r2" if task == "regression" else "validation_accuracy"
-        raise InputError(f'{path}: a {task} has no {score}. Set choose.by = "{fitting}".')
+    for task in {cell.experiment.training.task for cell in cells}:
+        is_regression = task == "regression"
+        if choose.by != "validation_loss" and (choose.by == "validation_r2") != is_regression:
+            fitting = "validation_r2" if is_regression else "validation_accuracy"
+            raise InputError(f'{path}: a {task} has no {choose.by}. Set choose.by = "{fitting}".')
 
 
 def _experiment_at(
