@@ -207,3 +207,12 @@ def test_a_users_module_on_series_or_volumes_is_reported_with_no_shot_on_a_devic
         text = Page(report("run", model=Residual(kind, 8))).text
     assert {account.emulated for account in ledger.entries} == {True}
     assert all(words in text for words in ("branch.0", "dense", "Accuracy against shots"))
+
+
+def test_the_scan_of_epsilon_needs_no_loss_and_is_not_held_to_the_runs_test_shots(
+    tiny, monkeypatch
+):
+    monkeypatch.setattr(page, "rendered", lambda *_: b"")
+    train(tiny, "run", {"training.steps": 1, "training.test_shots": 7}, loss=nn.CrossEntropyLoss())
+    scan = table_of(report("run").with_name("accuracy-against-shots.csv"))
+    assert float(scan[-1]["shots"]) > 100 * float(scan[0]["shots"])
