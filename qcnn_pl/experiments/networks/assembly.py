@@ -171,6 +171,7 @@ class _Assembly:
                 return _ACTIVATIONS[table.function]()
             case tables.DropoutTable():
                 return nn.Dropout(table.rate)
+        raise AssertionError(f"No module for {table.type}")
 
     def _of_rank(self, kind: str) -> Maker:
         """Torch's module for as many axes as the map has."""

@@ -49,7 +49,6 @@ _STYLE: Style = {
     "lines.markersize": 4.5,
     # Type 42 is TrueType. Many publishers refuse Matplotlib's default, Type 3.
     "pdf.fonttype": 42,
-    "ps.fonttype": 42,
     "savefig.dpi": 170,
     "text.usetex": False,
 }
