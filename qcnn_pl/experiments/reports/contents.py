@@ -1,6 +1,7 @@
 """What the report of a run or of a sweep shows, section by section."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
 from textwrap import shorten
@@ -29,7 +30,7 @@ from qcnn_pl.experiments.training.tasks import Task, task_of
 from qcnn_pl.formats.storage import read_json
 from qcnn_pl.formats.textfiles import user_path
 
-_ON_EMULATOR = {"backend": "emulator", "training.device": "cpu"}
+_ON_EMULATOR = {"backend": "emulator", "training.device": "cpu", "training.test_shots": None}
 _INPUTS_SCANNED, _DRAWS = 400, 5
 _EPSILONS = (1.0, 0.3, 0.1, 0.03, 0.01)
 _COMPANIONS = {
@@ -168,9 +169,7 @@ def _emulated(run: Run, overrides: Mapping[str, object], own: Series) -> list[Se
     """The sections that run the network again."""
     overrides = {**overrides, **_ON_EMULATOR}
     network = make_emulated(load_network(run.folder, overrides))
-    # A report is not given the user's loss, and it chooses the precision itself.
-    scoring = {"training.loss": None, "training.test_shots": None}
-    experiment = run.experiment().updated({**overrides, **scoring})
+    experiment = run.experiment().updated(overrides)
     data = load_run_data(run, experiment, overrides)
     call = feature_maps.first_quantum_layer(network, data.test_images[:1])
     if call is None:
@@ -179,24 +178,24 @@ def _emulated(run: Run, overrides: Mapping[str, object], own: Series) -> list[Se
     effects = Section("Quantum effects", caption, feature_maps.quantum_effects(call))
     if not data.outputs:  # Targets that are maps have no one score.
         return [effects]
-    return [effects, _score_against_shots(network, task_of(experiment.training, data), own)]
+    return [effects, _score_against_shots(task_of(experiment, network, data, loss=None), own)]
 
 
-def _score_against_shots(network: nn.Module, task: Task, own: Series) -> Section:
+def _score_against_shots(task: Task, own: Series) -> Section:
     """Every estimator takes ε, so each layer keeps its own estimator and all its other options."""
     inputs = min(_INPUTS_SCANNED, task.size("test"))
 
     def outcome(model: nn.Module, draw: int) -> Outcome:
         with track(model) as ledger:
-            measured = task.test(model, seed=0, draw=draw, images=inputs)
+            measured = replace(task, network=model).test(inputs, draw)
         spent = {"shots": ledger.shots, "two_qubit_gates": ledger.two_qubit_gates}
         each = {unit: count / inputs for unit, count in spent.items() if count is not None}
         return measured | each | {"backend": "emulator", "emulated": True}
 
-    exact = Runs({0: outcome(exact_copy(network), 0)})
+    exact = Runs({0: outcome(exact_copy(task.network), 0)})
     name, panel, rows = exact.main_measure, [], list[Row]()
     for epsilon in _EPSILONS:
-        emulated = copy_of(network, backend="emulator", epsilon=epsilon)
+        emulated = copy_of(task.network, backend="emulator", epsilon=epsilon)
         runs = Runs({draw: outcome(emulated, draw) for draw in range(_DRAWS)})
         panel.append(Series(f"ε = {epsilon:g}", runs, own.baseline))
         rows.append({"ε": Number(epsilon), **scores(runs, name), **spending(runs)})
