@@ -104,7 +104,7 @@ def test_a_file_from_windows_equals_a_clean_one(encoding):
         ('[[layers]]\ntype = "quantun"', "Did you mean 'quantum'"),
         ("[[layers]]\nchannels = 1", "'type' is required"),
         (f'[[layers]]\ntype = "dense"\nfeatures = 2\n{QUANTUM}', "dense layers last"),
-        (QUANTUM * 4, "Layer 4: input is 2×2"),
+        (QUANTUM * 4, "Layer 4: A 2×2 input"),
         (QUANTUM.replace("2", "100_000") * 2, "over the limit"),
         (f"format = 9\n{QUANTUM}", "Upgrade"),
         ("seed = 1", "layers: this key is required"),

@@ -78,7 +78,7 @@ def test_overrides_reach_blocks_and_dense_layers():
     [
         ([CONV | {"padding": 500}], "Layer 1: .* Use less padding"),
         ([CONV | {"type": "conv", "padding": 500}, {"type": "global_pool"}], "Use less padding"),
-        ([CONV | {"type": "conv", "kernel_size": 9}], "input is 8×8 .* than the 9×9"),
+        ([CONV | {"type": "conv", "kernel_size": 9}], "8×8 input .* than the 9×9"),
         ([CONV | {"type": "conv", "kernel_size": [3, 3, 3]}], "kernel_size must be"),
         ([{"type": "residual", "channels": 2, "kernel_size": 2}], "must be odd"),
         ([{"type": "residual", "channels": 2, "pool": "max"}], "no choice of pool"),
