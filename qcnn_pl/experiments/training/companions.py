@@ -50,7 +50,7 @@ def controls_of(task: Task, stored: Sequence[str]) -> list[str]:
     Args:
         stored: Controls that the run began with. Release 0.3 dropped those that could not apply.
     """
-    names = []
+    names: list[str] = []
     for name in task.plan.controls:
         if (reason := _why_not(name, task)) is None:
             names.append(name)
@@ -62,7 +62,7 @@ def controls_of(task: Task, stored: Sequence[str]) -> list[str]:
 def scores_of(name: str, main: Loop, run: Run) -> Measures:
     """Bring a companion to its end in this folder. The run's network is left as it was."""
     with copies.borrowed(main.task.trained), untracked():
-        main.load(main.initial)
+        main.task.load(main.initial)
         if name in _FITTED:
             return _fitted_control(name, main)
         loop = _loop_for(name, main)
@@ -75,7 +75,7 @@ def scores_of(name: str, main: Loop, run: Run) -> Measures:
                     loop.restore(run)
                 run.begin(loop.task)
                 loop.train(run.checkpoint_file)
-                run.finish(loop.test(), loop.state(), loop.metrics(), loop.ledger)
+                run.finish(loop.test(), loop.task.state(), loop.metrics(), loop.ledger)
             return _held_out(run.summary())
 
 
@@ -89,8 +89,8 @@ def _loop_for(name: str, main: Loop) -> Loop:
         _freeze_kernels(network)
     if task.plan.mode == "converted":
         with copies.borrowed(network):
-            (classical := _loop_for(BASELINE, main)).train()
-            weights = classical.state()
+            _loop_for(BASELINE, main).train()
+            weights = task.state()
         load_state(network, weights)
     for layer in copies.quantum_layers(network).values():
         layer.backend = stand_in(layer.backend, "dead" if name == "dead" else "emulated")

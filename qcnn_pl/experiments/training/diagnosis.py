@@ -56,16 +56,15 @@ def diagnosed(summary: Summary, task: Task, test_calls: Mapping[str, LayerCall])
     inputs, _ = task.typical_batch(32 if task.plan.batch_size >= 8 else 8)
     layers = layer_health(task.network, inputs)
     with seeded(0), untracked(), evaluating(task.network, task.plan.test_shots):
-        for health in layers:
-            call = test_calls.get(health["name"])
-            if call and call.layer.settings.has_effects and call.layer.backend.runs_circuits:
-                health["device"] = _device_health(call)
+        of_devices = {name: _device_fault(call) for name, call in test_calls.items()}
 
     settings = {name: layer.settings for name, layer in quantum_layers(task.network).items()}
     verdict = _verdict(summary)
     # Noise that cost nothing against the baseline is shots well saved.
     minds_noise = verdict is not None or summary["classical_test_loss"] is None
-    found = [fault for each in layers if (fault := _fault(each, settings, minds_noise))]
+    # The device comes first, since one that returns noise also kills and drowns layers.
+    faults = [of_devices.get(it["name"]) or _fault(it, settings, minds_noise) for it in layers]
+    found = [fault for fault in faults if fault]
     if verdict:
         found = [verdict, *(found or [_likely_cause(summary, layers, settings)])]
     if summary["test_images"] < task.size("test"):
@@ -125,21 +124,26 @@ def _examined(call: LayerCall) -> Health:
     return health | {"saturated": at_cap / max(1, int(exact.count_nonzero()))}
 
 
-def _device_health(call: LayerCall) -> Health:
-    """Where a call's outputs lie between a dead device's, at a gain of 0, and an ideal one's, at 1.
+def _device_fault(call: LayerCall) -> str | None:
+    """A sentence, if a call's outputs lie nearer to a dead device's than to an ideal one's.
 
     Exact outputs would not tell: a layer that was trained on coin flips may have only zeros.
     """
+    if not (call.layer.settings.has_effects and call.layer.backend.runs_circuits):
+        return None
     ideal, ideal_again = (_repeated(call, "none").double() for _ in range(2))
     dead, dead_again = (_repeated(call, "dead").double() for _ in range(2))
     # Shots of its own, so that its noise cancels in these sums.
     direction = ideal_again - dead_again
     lost, whole = (ideal - call.output) * direction, float(((ideal - dead) * direction).sum())
-    return {
-        "backend": call.layer.backend.name,
-        "gain": 1 - float(lost.sum()) / whole if whole > 0 else 1.0,
-        "is_clear": bool(lost.sum() > 4 * lost.norm()),  # By four standard errors.
-    }
+    is_clear = lost.sum() > 4 * lost.norm()  # By four standard errors.
+    if not (is_clear and 0 < whole < 2 * lost.sum()):
+        return None
+    return (
+        f"Layer {call.name} loses its signal on {call.layer.backend.name}: it keeps "
+        f"{max(0, 1 - float(lost.sum()) / whole):.0%} of what sets an ideal device apart from coin "
+        "flips, so use a small tile such as 4, or another device."
+    )
 
 
 def _main_scores(summary: Summary) -> tuple[str, float | None, float | None, float]:
@@ -187,13 +191,6 @@ def _likely_cause(summary: Summary, layers: list[Health], settings: Mapping[str,
 
 def _fault(layer: Health, settings: Mapping[str, Settings], minds_noise: bool) -> str | None:
     name, signal, noise = layer["name"], layer["signal"], layer["noise"]
-    # First, since a device that returns noise also kills and drowns layers.
-    if (device := layer.get("device")) and device["gain"] < 0.5 and device["is_clear"]:
-        return (
-            f"Layer {name} loses its signal on {device['backend']}: it keeps "
-            f"{max(0, device['gain']):.0%} of what sets an ideal device apart from coin flips, so "
-            "use a small tile such as 4, or another device."
-        )
     if layer["dead"] >= 0.75:
         return (
             f"Layer {name} has died: {layer['dead']:.0%} of its channels give zero for every "

@@ -19,10 +19,8 @@ from qcnn_pl.core.errors import InputError, QcnnError, ShotBudgetError
 from qcnn_pl.core.geometry import Geometry
 from qcnn_pl.core.ledger import Ledger, tracking
 from qcnn_pl.core.progress import Progress
-from qcnn_pl.experiments.data import Dataset
-from qcnn_pl.experiments.files.tables import Training
 from qcnn_pl.experiments.networks.assembly import Units
-from qcnn_pl.experiments.networks.build import backend_names, load_state, state_of
+from qcnn_pl.experiments.networks.build import backend_names
 from qcnn_pl.experiments.networks.qnodes import counting_qnodes
 from qcnn_pl.experiments.scores import MEASURES, Measures, Summary, prefixed, spending
 from qcnn_pl.experiments.training.pricing import Budget
@@ -53,15 +51,15 @@ class Loop:
 
     def __init__(self, task: Task, progress: Progress) -> None:
         self.task, self.progress, self.label = task, progress, backend_names(task.network)
-        self.initial = self.state()
+        self.initial = task.state()
         self.history: list[StepRecord] = []
         self.ledger = Ledger(task.network)
         self.budget = Budget(task, self.ledger)
-        self._class_weights = _class_weights(task.plan, task.data)
+        self._class_weights = _class_weights(task)
         sgd = partial(optim.SGD, momentum=task.plan.momentum)
         kind: Callable[..., optim.Optimizer] = sgd if task.plan.optimizer == "sgd" else optim.Adam
         self._optimizer = kind(task.trained.parameters(), weight_decay=task.plan.weight_decay)
-        #: By its step, the step, the total shots and the measures of each validation.
+        #: For each step that was validated: that step, the total shots and the measures.
         self._validations: dict[int, Summary] = {}
         self._best_weights: dict[str, Tensor] = {}
         self._checkpoint_file: Path | None = None
@@ -76,17 +74,8 @@ class Loop:
         """Whether it was the budget that ended training."""
         return self.done < self.task.steps and not self._stopped_early
 
-    def state(self) -> dict[str, Tensor]:
-        return state_of(self.task.network, self.task.own_loss)
-
-    def load(self, state: dict[str, Tensor], source: Path | None = None) -> None:
-        load_state(self.task.network, state, self.task.own_loss, source)
-
     def restore(self, run: Run) -> None:
         """Go on from the folder's checkpoint, if it has one."""
-        if run.initial_file.exists():
-            self.load(read_tensors(run.initial_file)[0], run.initial_file)
-            self.initial = self.state()
         if not run.checkpoint_file.exists():
             return
         tensors, saved = read_tensors(run.checkpoint_file)
@@ -95,7 +84,7 @@ class Loop:
                 f"{run.checkpoint_file} is at step {len(saved['history'])}, past the "
                 f"{self.task.steps} asked for. Raise --epochs, or choose another --out."
             )
-        self.load(weights_among(tensors), run.checkpoint_file)
+        self.task.load(weights_among(tensors), run.checkpoint_file)
         optimizer = self._optimizer.state_dict()
         for name, tensor in tensors.items():
             if moment := MOMENT.fullmatch(name):
@@ -120,7 +109,7 @@ class Loop:
             with suppress(ShotBudgetError):  # Bills over their quotes may leave only the test.
                 self._validate()
         if self._best_weights:
-            self.load(self._best_weights)
+            self.task.load(self._best_weights)
 
     def test(self) -> Summary:
         """Take the run's last shots. Gives its cost, how training ended, and its scores."""
@@ -230,7 +219,7 @@ class Loop:
             scores = self.task.validate(self.done)
         self._validations[self.done] = {"step": self.done, "shots": self.ledger.shots, **scores}
         if self.task.plan.keep_best and self._best_step() == self.done:
-            self._best_weights = self.state()
+            self._best_weights = self.task.state()
 
     def _best_step(self) -> int:
         """That of the best validation. Of equal scores, the earliest."""
@@ -275,7 +264,7 @@ class Loop:
     def _save(self) -> None:
         if self._checkpoint_file is None:
             return
-        tensors = self.state() | prefixed(BEST, self._best_weights)
+        tensors = self.task.state() | prefixed(BEST, self._best_weights)
         for parameter, moments in self._optimizer.state_dict()["state"].items():
             tensors |= prefixed(f"optimizer.{parameter}.", moments)
         validations, ledger = list(self._validations.values()), self.ledger.state_dict()
@@ -303,7 +292,8 @@ def _shuffled(images: int, seed: int, epoch: int) -> Tensor:
     return torch.from_numpy(Stream.SHUFFLING.generator(seed, epoch).permutation(images))
 
 
-def _class_weights(plan: Training, data: Dataset) -> Tensor | None:
+def _class_weights(task: Task) -> Tensor | None:
+    plan, data = task.plan, task.data
     if plan.class_weights == "off":
         return None
     if plan.class_weights == "balanced":

@@ -14,7 +14,6 @@ from dataclasses import dataclass
 from torch import nn
 
 from qcnn_pl import estimators
-from qcnn_pl.backends.call import Backend
 from qcnn_pl.conversion.copies import borrowed
 from qcnn_pl.core.draws import seeded
 from qcnn_pl.core.errors import InputError
@@ -233,10 +232,6 @@ class _BudgetSearch:
         return [(key, needs[key], budget) for key, budget in budgets.items() if budget]
 
 
-def is_processor(backend: Backend) -> bool:
-    return backend.sends_rounds or backend.bills_seconds or backend.paid
-
-
 class OpenPrecisions:
     """What the user left to the budget in one layer.
 
@@ -261,21 +256,22 @@ class OpenPrecisions:
             self._has_gradients = "delta" not in given
         self._has_gradients &= bool(calls[0].dearest_gradients())
 
+        is_processor = backend.sends_rounds or backend.bills_seconds or backend.paid
         methods: Options = {}
         if settings.sigma and not settings.coherent:
             methods["sigma"] = None  # Every pixel is estimated anyway, so sampling saves nothing.
         if self.has_pixels:
             methods["allocation"] = "norm"
             is_noiseless = backend.name in _NOISELESS and not backend.is_transformed
-            if may_join and is_noiseless and not is_processor(backend):
+            if may_join and is_noiseless and not is_processor:
                 methods["estimator"] = "matrix"
         if self._has_gradients and settings.product == "classical":
-            if is_processor(backend) and not given & {"product", *options_of("readout")}:
+            if is_processor and not given & {"product", *options_of("readout")}:
                 methods["product"] = "estimator"
             elif "sign_rule" not in given:
                 methods["readout"] = "interference"
         is_open = self.has_pixels or self._has_gradients
-        if is_open and may_tile and is_processor(backend):
+        if is_open and may_tile and is_processor:
             methods |= {} if estimator.takes_images else {"tile": _PROCESSOR_TILE}
         self.methods = settings.applicable({k: v for k, v in methods.items() if k not in given})
         self._settings = settings.updated(self.methods)

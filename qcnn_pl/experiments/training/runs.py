@@ -298,12 +298,13 @@ def claim_new_folder(name: str) -> Path:
     """Make the first of runs/NAME, runs/NAME-2, … that is free. No two callers get the same."""
     folders = _numbered_folders(name)
     try:
+        Path("runs").mkdir(exist_ok=True)  # A broken link here would make every name look taken.
         while True:
             with suppress(FileExistsError):
                 (folder := next(folders)).mkdir(parents=True)
                 return folder
     except OSError as error:
-        raise InputError(f"Cannot make {folder}: {error.strerror}. Give --out.") from error
+        raise InputError(f"Cannot make {error.filename}: {error.strerror}. Give --out.") from error
 
 
 def latest_folder(name: str) -> Path:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from enum import IntEnum
+from pathlib import Path
 from statistics import fmean
 from typing import ClassVar, Literal
 
@@ -21,7 +22,7 @@ from qcnn_pl.core.errors import InputError, QcnnError
 from qcnn_pl.experiments.data import Dataset, spread
 from qcnn_pl.experiments.files.experiment import Experiment
 from qcnn_pl.experiments.files.own_objects import Loss, require
-from qcnn_pl.experiments.networks.build import as_inputs, scoring_batch, with_loss
+from qcnn_pl.experiments.networks import build
 from qcnn_pl.experiments.networks.qnodes import counting_qnodes
 from qcnn_pl.experiments.scores import CONFIDENCE, Measures, Summary, prefixed
 
@@ -79,7 +80,7 @@ class Task:
                 f"training.monitor cannot be {plan.monitor!r} here. These data are scored by "
                 f"{', '.join(self.measure_names)}."
             )
-        self.trained = with_loss(self.network, self.own_loss)
+        self.trained = build.with_loss(self.network, self.own_loss)
         images = self.size("train")
         self.steps_per_epoch = math.ceil(images / plan.batch_size)
         # Batch normalisation cannot take one image alone, so such a one joins the batch before it.
@@ -91,6 +92,12 @@ class Task:
         if plan.mode == "converted" or not any(p.requires_grad for p in self.network.parameters()):
             self.steps = 0
 
+    def state(self) -> dict[str, Tensor]:
+        return build.state_of(self.network, self.own_loss)
+
+    def load(self, state: dict[str, Tensor], source: Path | None = None) -> None:
+        build.load_state(self.network, state, self.own_loss, source)
+
     def size(self, part: PartName) -> int:
         labels = getattr(self.data, f"{part}_labels")
         return 0 if labels is None else len(labels)
@@ -98,7 +105,7 @@ class Task:
     def batch(self, part: PartName, chosen: Tensor) -> tuple[Tensor, Tensor]:
         """The inputs and the targets of some samples, ready for the network."""
         images, labels = (getattr(self.data, f"{part}_{kind}") for kind in ("images", "labels"))
-        inputs = as_inputs(images[chosen], self.network, self.plan)
+        inputs = build.as_inputs(images[chosen], self.network, self.plan)
         return inputs, labels[chosen].to(inputs.device)
 
     def typical_batch(self, size: int | None = None) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
@@ -139,7 +146,7 @@ class Task:
 
     def _score(self, part: PartName, images: int) -> tuple[Measures, list[Tensor]]:
         rows, total_loss = [], 0.0
-        size = scoring_batch(self.network, self.data.train_images, self.plan)
+        size = build.scoring_batch(self.network, self.data.train_images, self.plan)
         with evaluating(self.trained, self.plan.test_shots):
             for chosen in spread(self.size(part), images).split(size):
                 inputs, targets = self.batch(part, chosen)
@@ -242,7 +249,8 @@ class Regression(Task):
         """R² and the RMSE are means over the targets. If none of them varies, there is no R²."""
         errors, variances, means, _ = kept
         error, variance = errors.mean(dim=0), variances.mean(dim=0) + means.var(dim=0, correction=0)
-        explained = torch.where(variance > 0, 1 - error / variance, 0)
+        # As in scikit-learn, a constant target scores 1 if it is met, and else 0.
+        explained = torch.where(variance > 0, 1 - error / variance, error == 0)
         return {
             "loss": float(error.mean()),
             "r2": float(explained.mean()) if variance.any() else None,
@@ -288,8 +296,9 @@ def outputs_of(network: nn.Module, images: Tensor, experiment: Experiment) -> Te
     """The logits, or the predictions, for inputs that have no targets."""
     plan = experiment.training
     with evaluating(network, plan.test_shots), Stream.EVALUATION.seeded(experiment.seed, 0):
-        batches = images.split(scoring_batch(network, images, plan))
-        outputs = torch.cat([network(as_inputs(each, network, plan)).cpu() for each in batches])
+        batches = images.split(build.scoring_batch(network, images, plan))
+        inputs = (build.as_inputs(each, network, plan) for each in batches)
+        outputs = torch.cat([network(each).cpu() for each in inputs])
     return as_logits(outputs) if plan.task == "classification" else outputs
 
 

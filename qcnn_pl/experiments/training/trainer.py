@@ -32,7 +32,7 @@ from qcnn_pl.experiments.training.planning import planned, within_budget
 from qcnn_pl.experiments.training.pricing import Bill, Budget, Price, is_paid
 from qcnn_pl.experiments.training.runs import BASELINE, Folder, Run, folder_for, latest_folder
 from qcnn_pl.experiments.training.sources import data_of
-from qcnn_pl.formats.storage import write_bytes, write_tensors
+from qcnn_pl.formats.storage import read_tensors, write_bytes, write_tensors
 
 #: Threads share torch's one generator. While one holds this lock, its seed decides its draws.
 generator_lock = threading.RLock()
@@ -149,6 +149,8 @@ def complete(
             progress.say(f"The budget chose these settings.\n{found}")
             experiment = found.experiment
         with trainable(experiment, data) as task:
+            if resumes and run.initial_file.exists():
+                task.load(read_tensors(run.initial_file)[0], run.initial_file)
             loop, plan, stored = Loop(task, progress), task.plan, None
             if resumes:
                 loop.restore(run)
@@ -182,7 +184,7 @@ def complete(
                 classical = baseline.losses() if baseline else []
                 picture = plots.training_picture(loop.label, losses, classical, task.network, data)
                 write_bytes(run.picture_file, picture)
-            run.finish(summary, loop.state(), loop.metrics(), loop.ledger)
+            run.finish(summary, task.state(), loop.metrics(), loop.ledger)
     return run.summary()
 
 
@@ -213,7 +215,7 @@ def _train_all(loop: Loop, run: Run, baseline: Run | None, controls: list[str]) 
     """The baseline is first, since a converted run takes its weights. The test is paid for last."""
     classical = companions.scores_of(BASELINE, loop, baseline) if baseline else {}
     if baseline and loop.task.plan.mode == "converted":
-        loop.load(baseline.weights())
+        loop.task.load(baseline.weights())
     loop.train(run.checkpoint_file)
     scores = {name: companions.scores_of(name, loop, run.companion(name)) for name in controls}
     with first_calls(loop.task.network) as calls:

@@ -127,3 +127,9 @@ def test_runs_that_start_together_get_folders_of_their_own():
     with ThreadPoolExecutor(8) as threads:
         folders = set(threads.map(claim_new_folder, ["same"] * 8))
     assert len(folders) == len(list(Path("runs").iterdir())) == 8
+
+
+def test_a_broken_link_in_the_place_of_the_runs_folder_is_named(small):
+    Path("runs").symlink_to("unmounted")
+    with pytest.raises(qc.InputError, match=r"Cannot make runs.*--out"):
+        train(small)
