@@ -4,9 +4,9 @@ import sys
 from concurrent.futures import Executor
 from functools import partial
 from importlib.resources import files
+from importlib.util import find_spec
 from os import PathLike
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import pennylane as qml
@@ -28,9 +28,7 @@ BACKEND_OPTION = Option(
     DEFAULT_BACKEND,
     "A profile's name, a PennyLane device's name, the path of a TOML profile, or a device object.",
 )
-#: The backends that have no device, and the providers whose processors can be given by name.
 _EMULATIONS = {"emulator": Emulator, "gaussian": Gaussian}
-PROVIDERS = (ibm,)
 
 
 def load_backend(
@@ -59,10 +57,13 @@ def load_backend(
     made = _make(name, profile, device)
     made.is_named = isinstance(backend, str) and not (is_profile_path(backend) or is_changed)
     if profile.workers > 1 or executor is not None:
-        if not isinstance(made, DeviceBackend):
-            reason = "it uses torch's threads" if made.emulated else "a job must never be repeated"
-            raise InputError(f"{name} takes no workers and no executor, because {reason}.")
-        made.use(Workers(profile.workers, executor))
+        if not isinstance(made, DeviceBackend) or made.paid or device is not None:
+            raise InputError(
+                f"{name} takes no workers and no executor. Only a free simulator that is given by "
+                "name does: an emulation uses torch's threads, a processor's or a paid job must "
+                "never be repeated, and copies of a device object would repeat its noise."
+            )
+        made.workers = Workers(profile.workers, executor)
     return made if profile.mitigation == "none" else Mitigated(made, profile)
 
 
@@ -71,8 +72,8 @@ def read_profile(backend: Any, profile_keys: Document) -> tuple[str, Profile, An
     shipped = shipped_profiles()
     name, table, device = _find(backend, shipped)
     check_format(table, PROFILE_FORMAT, name)
-    if provider := _provider_of(str(table.get("device"))):
-        table = read_toml(shipped.pop(provider.BASE_PROFILE)) | {"description": ""} | table
+    if str(table.get("device")).startswith(ibm.PREFIX):
+        table = read_toml(shipped.pop(ibm.BASE_PROFILE)) | {"description": ""} | table
     # What a profile leaves out comes from the shipped profile of the same device.
     while (base := shipped.pop(str(table.get("device")), None)) is not None:
         inherited = read_toml(base)
@@ -89,8 +90,8 @@ def shipped_profiles() -> dict[str, Path]:
 
 
 def is_installed(device: str) -> bool:
-    if provider := _provider_of(device):
-        return provider.is_installed()
+    if device.startswith(ibm.PREFIX):
+        return all(map(find_spec, ("qiskit_ibm_runtime", "qiskit_aer")))
     return device in _EMULATIONS or device in qml.plugin_devices
 
 
@@ -111,11 +112,7 @@ def _find(backend: Any, shipped: dict[str, Path]) -> tuple[str, Document, Any]:
     """The backend's name, its profile's own keys, and the device object if it is one."""
     qiskit = sys.modules.get("qiskit.providers")
     if qiskit and isinstance(backend, qiskit.BackendV2):
-        from qcnn_pl.backends.processors.device import ProcessorDevice
-        from qcnn_pl.backends.processors.provider import Processor
-
-        own = next(filter(None, (provider.device_of(backend) for provider in PROVIDERS)), None)
-        backend = own or ProcessorDevice(Processor(backend))
+        backend = _device_of(backend)
     if is_device(backend):
         name = getattr(backend, "short_name", None) or backend.name
         keys = {"max_shots_per_job": "none"} if hasattr(backend, "processor") else {}
@@ -135,21 +132,23 @@ def _find(backend: Any, shipped: dict[str, Path]) -> tuple[str, Document, Any]:
     return name, read_toml(shipped[name]) if name in shipped else {"device": name}, None
 
 
+def _device_of(qiskit_backend: Any) -> qml.devices.Device:
+    """Another vendor's backend must work where IBM's client is not installed."""
+    from qcnn_pl.backends.processors.device import ProcessorDevice
+    from qcnn_pl.backends.processors.provider import Processor
+
+    if any(x.__module__.startswith("qiskit_ibm_runtime.") for x in type(qiskit_backend).__mro__):
+        from qcnn_pl.backends.ibm.sampler import IbmSampler
+
+        return IbmSampler(qiskit_backend)
+    return ProcessorDevice(Processor(qiskit_backend))
+
+
 def _make(name: str, profile: Profile, device: Any) -> Backend:
     if device is None and not is_installed(profile.device):
         raise InputError(_why_missing(profile))
     if _is_processor(profile, device):
-        from qcnn_pl.backends.processors.backend import ProcessorBackend
-        from qcnn_pl.backends.processors.device import ProcessorDevice
-
-        provider = _provider_of(profile.device)
-        make = provider.maker(profile) if provider else partial(ProcessorDevice, device.processor)
-        if device is None:
-            return ProcessorBackend(name, profile, make(), make)
-        if profile.options:
-            raise InputError(f"{name} is made already, so it takes no [options]. Leave them out.")
-        # Made again from its name alone, a real processor could charge another account.
-        return ProcessorBackend(name, profile, device, make if device.processor.offline else None)
+        return _on_processor(name, profile, device)
     if keys := profile.processor_keys:
         raise InputError(
             f"{name}: {keys[0]} needs a processor's map of qubits and its error rates. Leave it "
@@ -160,18 +159,36 @@ def _make(name: str, profile: Profile, device: Any) -> Backend:
     return DeviceBackend(name, profile, device)
 
 
+def _on_processor(name: str, profile: Profile, device: Any) -> Backend:
+    from qcnn_pl.backends.processors.backend import ProcessorBackend
+    from qcnn_pl.backends.processors.device import ProcessorDevice
+
+    options: dict[str, Any] = profile.options
+    if unknown := options.keys() - ({"account", "instance"} if device is None else set()):
+        raise InputError(
+            f"{name} takes no {min(unknown)}. Check [options]: a processor that is given by name "
+            "takes account and instance, and an object takes none."
+        )
+    if profile.device.startswith(ibm.PREFIX):
+        from qcnn_pl.backends.ibm.sampler import IbmSampler
+
+        make = partial(IbmSampler, profile.device, **options)
+    else:
+        make = partial(ProcessorDevice, device.processor)
+    # Made again from its name alone, a real processor's object could charge another account.
+    remake = make if device is None or device.processor.offline else None
+    return ProcessorBackend(name, profile, device or make(), remake)
+
+
 def _is_processor(profile: Profile, device: object) -> bool:
-    return hasattr(device, "processor") or _provider_of(profile.device) is not None
-
-
-def _provider_of(device: str) -> ModuleType | None:
-    return next((each for each in PROVIDERS if device.startswith(each.PREFIX)), None)
+    return hasattr(device, "processor") or profile.device.startswith(ibm.PREFIX)
 
 
 def _why_missing(profile: Profile) -> str:
     name = profile.device
     if profile.package:
         return f"{name} needs a plugin that is not installed. Run: {profile.install_command}"
-    known = dict.fromkeys([*shipped_profiles(), *sorted(qml.plugin_devices)])
-    advice = "".join(provider.advice(name) for provider in PROVIDERS) or suggest(name, known)
+    advice = suggest(name, dict.fromkeys([*shipped_profiles(), *sorted(qml.plugin_devices)]))
+    if name.startswith(("ibm_", "ibmq_", "fake_")):
+        advice = f"Write {ibm.from_qiskit(name)} for it. {ibm.HOW_TO_REACH}"
     return f"No backend or installed device is called {name!r}. {advice}"

@@ -319,7 +319,7 @@ def list_devices() -> None:
     """Show the shipped profiles, and how to install those that are missing."""
     import pennylane as qml
 
-    from qcnn_pl.backends import registry
+    from qcnn_pl.backends import ibm, registry
     from qcnn_pl.core.tables import aligned
 
     rows = [["backend", "status", "description"]]
@@ -329,7 +329,7 @@ def list_devices() -> None:
         status = "installed" if installed else profile.install_command
         rows.append([name, status, profile.description])
     print(aligned(rows, text_columns=3))
-    print("", *(provider.HOW_TO_REACH for provider in registry.PROVIDERS), sep="\n")
+    print(f"\n{ibm.HOW_TO_REACH}")
     if others := sorted(qml.plugin_devices.keys() - shipped.keys()):
         print(f"\nOther installed devices, without a profile: {', '.join(others)}")
 

@@ -42,17 +42,6 @@ class DeviceBackend(Backend):
         self.paid, self.tariff = self.runner.is_paid, profile.tariff
         self.is_transformed = hasattr(device, "original_device")
 
-    def use(self, workers: Workers) -> None:
-        """Spread its jobs over these workers."""
-        if self.paid:
-            reason = "a job that may be billed must never be repeated. Leave them out"
-        elif self.runner.device is not None:
-            reason = "copies of a device object would repeat its noise. Give its name instead"
-        else:
-            self.workers = workers
-            return
-        raise InputError(f"{self.name} takes no workers and no executor, because {reason}.")
-
     def price(self, circuit: Circuit) -> Cost:
         circuit = self.as_loaded(circuit)
         circuit.check_gates()

@@ -174,7 +174,7 @@ def find_processor(
     device: str, account: str | None = None, instance: str | None = None
 ) -> IbmProcessor:
     """The processor of this name. A real one is reached through a saved account."""
-    if (name := ibm.to_qiskit(device)).startswith("fake_"):
+    if (name := device.removeprefix(ibm.PREFIX)).startswith("fake_"):
         if device not in (known := fakes()):
             raise InputError(
                 f"IBM has no offline backend {device}. {suggest(device, sorted(known))}"
@@ -182,7 +182,8 @@ def find_processor(
         return IbmProcessor(known[device]())
 
     def reach() -> BackendV2:
-        return runtime.QiskitRuntimeService(name=account, instance=instance).backend(name)
+        service = runtime.QiskitRuntimeService(name=account, instance=instance)
+        return service.backend("ibm_" + name.removeprefix("ibm_"))
 
     return IbmProcessor(ask(reach, f"{device} could not be reached", ibm.HOW_TO_REACH, InputError))
 

@@ -334,7 +334,7 @@ def test_no_other_instance_is_charged_than_the_one_that_was_chosen(ibm):
     own = QiskitRuntimeService(instance="mine").backend("ibm_kingston")
     with pytest.raises(qc.InputError, match="Set the backend again"):
         products(pickle.loads(pickle.dumps(qc.load_backend(own))))
-    with pytest.raises(qc.InputError, match=r"takes no \[options\]"):
+    with pytest.raises(qc.InputError, match=r"takes no instance.*an object takes none"):
         qc.load_backend(own, options={"instance": "lab"})
     assert [job.instance for job in ibm.jobs.values()] == ["crn:v1:test:open::"]
 
