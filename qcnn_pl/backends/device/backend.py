@@ -59,9 +59,9 @@ class DeviceBackend(Backend):
         for circuit in map(self.as_loaded, circuits):
             wires = circuit.cost.wires
             for block in circuit.blocks(self.runner.rows_per_job(wires)):
+                first_row = [each[:1] for each in block.written_out().operands]
                 for job in self.runner.limits.jobs(len(block.places), block.shots):
-                    operands = job.operands(block.written_out().operands)
-                    total += self.runner.quote(circuit.function, operands, wires, job.shots)
+                    total += self.runner.quote(partial(circuit.function, *first_row), wires, job)
         return total
 
     def qnode(self, circuit: Circuit, seed: int) -> qml.QNode:
@@ -88,7 +88,7 @@ class DeviceBackend(Backend):
         with closing(self.workers.finished(self._jobs(circuit, call.rng))) as jobs:
             for (job, totals), run in jobs:
                 totals.add(job, run())
-                call.progress.advance(job.circuits * self.runner.folding.runs, job.shots)
+                call.progress.advance(len(job.rows) * self.runner.folding.runs, job.shots)
                 if not totals.jobs_left:
                     yield totals.block, totals.of_wanted_shots()
 
@@ -109,7 +109,8 @@ class DeviceBackend(Backend):
             seeds = [int(rng.integers(2**31)) for _ in jobs]
             totals = BlockTotals(block, runner.limits, len(jobs), seeds[-1])
             for job, seed in zip(jobs, seeds, strict=True):
-                function = partial(circuit.function, *job.operands(operands))
+                own = (each if len(each) == 1 else each[job.rows] for each in operands)
+                function = partial(circuit.function, *own)
                 if self.workers.are_used:  # It travels as its gates, without the layer's tensors.
                     function = partial(_replay, traced(function))
                 yield (job, totals), partial(runner.counts, function, wires, job, seed, kept)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from math import ceil
 from typing import Any
 
@@ -73,17 +72,17 @@ def within_braket_limits(limits: JobLimits, device: Device) -> JobLimits:
     """The limits, narrowed to those that the service states for this device."""
     stated = unwrapped(device)._device.properties
     fewest, most = stated.service.shotsRange
-    total = limits.max_shots
+    total = limits.executions
     if program_sets := stated.action.get("braket.ir.openqasm.program_set"):
         fewest = max(fewest, getattr(program_sets, "minimumTotalShots", None) or 1)
-        total = min(filter(None, (total, program_sets.maximumTotalShots)), default=None)
+        total = min(total, program_sets.maximumTotalShots or total)
     fewest = max(fewest, limits.min_shots)
-    if fewest > min(most, total or most):
+    if fewest > min(most, total):
         raise InputError(
             f"This Braket device takes {stated.service.shotsRange[0]:,} to {most:,} shots for a "
             "circuit. Set min_shots and max_shots_per_job so that they allow such a number."
         )
-    return replace(limits, min_shots=fewest, max_shots=total, max_circuit_shots=most)
+    return JobLimits(fewest, min(most, total), total)
 
 
 def billed_jobs(device: Device, circuits: int) -> int:

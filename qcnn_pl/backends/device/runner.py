@@ -2,6 +2,7 @@
 
 import inspect
 import pickle
+import sys
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -19,7 +20,7 @@ from pennylane.tape import QuantumScript
 from qcnn_pl.backends.device import plugins
 from qcnn_pl.backends.device.jobs import DeviceJob, JobLimits
 from qcnn_pl.backends.profile import Noise, Profile
-from qcnn_pl.circuits.lowering import LOADERS, exclusively
+from qcnn_pl.circuits.lowering import LOADERS, Transformed, exclusively
 from qcnn_pl.core.cost import Quote
 from qcnn_pl.core.draws import numpy_seeded
 from qcnn_pl.core.errors import InputError
@@ -28,8 +29,6 @@ from qcnn_pl.core.errors import InputError
 _AMPLITUDES_PER_JOB = 2**19
 #: Where the state is not held here, only the table of counts bounds a job.
 _OUTCOMES_PER_JOB = 2**24
-#: One more job takes about as long as this many rows: on default.qubit, and elsewhere.
-_ROWS_WORTH_A_CALL, _ROWS_WORTH_A_JOB = 30, 300
 
 QuantumFunction = Callable[..., qml.measurements.MeasurementProcess]
 
@@ -55,10 +54,9 @@ class Runner:
     def limits(self) -> JobLimits:
         if self.lost_device:  # A call is priced before its first shot, so it is refused here.
             raise InputError(self.lost_device)
-        profile = self.profile
-        overhead = _ROWS_WORTH_A_CALL if profile.device == "default.qubit" else _ROWS_WORTH_A_JOB
-        limits = JobLimits(profile.min_shots, profile.max_shots_per_job, overhead)
-        if profile.device == plugins.BRAKET_SERVICE:
+        most = self.profile.max_shots_per_job or sys.maxsize
+        limits = JobLimits(self.profile.min_shots, most, most)
+        if self.profile.device == plugins.BRAKET_SERVICE:
             return plugins.within_braket_limits(limits, self.device_for(1, 0))
         return limits
 
@@ -119,11 +117,11 @@ class Runner:
         """The circuit on this device, with the profile's way of loading states, and its noise."""
         device = self.device_for(wires, seed)
         qnode = qml.QNode(circuit, device, shots=shots, diff_method=None, interface=None)
-        # A noise model adds nothing to StatePrep, so gate noise needs gates.
+        # StatePrep stands for many gates, and gate noise must follow each of them.
         loading = "gates" if self.profile.noise.reaches_gates else self.profile.loading
         qnode = LOADERS[loading](qnode)
-        if model := _noise_model(self.profile.noise):
-            qnode = qml.add_noise(qnode, model)
+        if self.profile.noise.is_on:
+            qnode = _with_noise(qnode, self.profile.noise)
         if device.wires and (labels := device.wires.tolist()[:wires]) != list(range(wires)):
             qnode = qml.map_wires(qnode, dict(enumerate(labels)))
         # Samples cannot be extrapolated, so a device that folds its circuits is asked as it is.
@@ -184,7 +182,7 @@ class Runner:
                 f"{self.profile.device} rejected a circuit: {error} "
                 'Try loading="gates", in a profile or in qc.load_backend().'
             ) from error
-        table = np.asarray(result, dtype=np.float64).reshape(job.circuits, -1)
+        table = np.asarray(result, dtype=np.float64).reshape(len(job.rows), -1)
         if self.is_own_simulator:
             return table
         columns = kept or slice(None)
@@ -204,18 +202,15 @@ class Runner:
         return whole
 
     @exclusively()
-    def quote(
-        self, circuit: QuantumFunction, operands: list[np.ndarray], wires: int, shots: int
-    ) -> Quote:
-        """What one call of the QNode would submit. Its circuits are not transpiled."""
-        qnode = self.qnode(circuit, wires, shots, seed=0)
-        rows = max(map(len, operands), default=1)
-        tapes, _ = qml.workflow.construct_batch(qnode, level="device")(*(x[:1] for x in operands))
+    def quote(self, function: Callable[[], ProbabilityMP], wires: int, job: DeviceJob) -> Quote:
+        """What a job would submit, judged by one of its rows. Its circuits are not transpiled."""
+        qnode = self.qnode(function, wires, job.shots, seed=0)
+        tapes, _ = qml.workflow.construct_batch(qnode, level="device")()
         gates = max(sum(len(gate.wires) == 2 for gate in tape.operations) for tape in tapes)
         depth = max(tape.graph.get_depth() for tape in tapes)
-        circuits = rows * len(tapes)
+        circuits = len(job.rows) * len(tapes)
         jobs = plugins.billed_jobs(qnode.device, circuits)
-        return Quote(jobs, circuits, circuits * shots, gates, depth, wires)
+        return Quote(jobs, circuits, circuits * job.shots, gates, depth, wires)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # A copied device would repeat the original's noise, and escape its tracker.
@@ -250,30 +245,22 @@ def _coin() -> ProbabilityMP:
     return qml.probs(wires=[0])
 
 
-def _noise_model(noise: Noise) -> qml.NoiseModel | None:
-    """The model, or ``None`` where the profile has no noise."""
+@qml.transform
+def _with_noise(tape: QuantumScript, noise: Noise) -> Transformed:
+    """Add channels after every gate, on each of its wires, and bit flips at readout."""
     strengths = {
         qml.DepolarizingChannel: noise.depolarizing,
         qml.AmplitudeDamping: noise.amplitude_damping,
         qml.PhaseDamping: noise.phase_damping,
     }
-
-    def after_gate(gate: Any, **_: Any) -> None:
+    operations = []
+    for gate in tape.operations:
+        operations.append(gate)
         for channel, strength in strengths.items():
-            for wire in gate.wires if strength else ():
-                channel(strength, wire)
-
-    def before_readout(measurement: Any, **_: Any) -> None:
-        for wire in measurement.wires:
-            qml.BitFlip(noise.readout, wire)
-
-    if not noise.is_on:
-        return None
-    always = qml.BooleanFn(lambda _: True, "always")
-    return qml.NoiseModel(
-        {always: after_gate} if noise.reaches_gates else {},
-        meas_map={always: before_readout} if noise.readout else None,
-    )
+            operations += [channel(strength, wire) for wire in gate.wires if strength]
+    if noise.readout:
+        operations += [qml.BitFlip(noise.readout, wire) for wire in tape.measurements[0].wires]
+    return [tape.copy(operations=operations)], lambda results: results[0]
 
 
 def _gate_count(tapes: Sequence[QuantumScript]) -> int:

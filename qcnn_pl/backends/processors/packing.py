@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qcnn_pl.backends.device.jobs import JobLimits
+
 #: The qubits on which one copy of a circuit runs.
 Slot = tuple[int, ...]
 #: In executions. IBM's benchmarks of speed put a set of angles between 0.3 and 11 of them.
@@ -40,14 +42,6 @@ class Request(NamedTuple):
     angles: np.ndarray
     shots: np.ndarray
     places: np.ndarray
-
-
-class Limits(NamedTuple):
-    """The shots that a job may have, and the most that its shots times its sets may come to."""
-
-    min_shots: int
-    max_shots: int
-    executions: int
 
 
 class Demand(NamedTuple):
@@ -129,7 +123,7 @@ class PackedJob(NamedTuple):
         return turns * self.shots - sum(int(lane.shots.sum()) for _, lane in self.lanes)
 
 
-def pack(demands: Sequence[Demand], limits: Limits, rng: np.random.Generator) -> list[PackedJob]:
+def pack(demands: Sequence[Demand], limits: JobLimits, rng: np.random.Generator) -> list[PackedJob]:
     """Jobs that give every row its shots. ``rng`` decides only which rows meet which slot."""
     if not any(demand.shots.any() for demand in demands):
         return []
@@ -138,42 +132,37 @@ def pack(demands: Sequence[Demand], limits: Limits, rng: np.random.Generator) ->
     free = Fraction(0)
     for index, demand in enumerate(demands):
         # In their own order, the rows of one kernel would all meet the errors of one slot.
-        queue = _Queue(rng.permutation(np.flatnonzero(demand.shots)), demand.shots, shots)
+        rows = rng.permutation(np.flatnonzero(demand.shots))
+        queue = _queue(rows, demand.shots[rows], shots)
         full = min(demand.max_sets, limits.executions // shots)
-        while queue.waiting:
+        while len(queue):
             if free * full < 1:
                 jobs.append(PackedJob(shots, []))
                 free = Fraction(1)
             # A last set that cannot fill every slot runs on the best of them alone.
-            slots = demand.slots[: queue.waiting]
-            sets = min(int(free * full), queue.waiting // len(slots))
-            jobs[-1].batches.append(Batch(index, sets, [queue.take(sets, slot) for slot in slots]))
+            slots = demand.slots[: len(queue)]
+            sets = min(int(free * full), len(queue) // len(slots))
+            *turns, queue = np.split(queue, sets * np.arange(1, len(slots) + 1))
+            jobs[-1].batches.append(Batch(index, sets, list(map(_lane, slots, turns))))
             free -= Fraction(sets, full)
     return jobs
 
 
-class _Queue:
-    """Rows that wait for their turns in a slot."""
-
-    def __init__(self, rows: np.ndarray, wanted: np.ndarray, job_shots: int) -> None:
-        self._rows, self._wanted, self._job_shots = rows, wanted[rows], job_shots
-        turns = _turns(self._wanted, job_shots)
-        self._ends = turns.cumsum()
-        self._starts = self._ends - turns
-        self._served, self.waiting = 0, int(turns.sum())
-
-    def take(self, turns: int, slot: Slot) -> Lane:
-        start, stop = self._served, self._served + turns
-        self._served, self.waiting = stop, self.waiting - turns
-        due = slice(self._ends.searchsorted(start, "right"), self._starts.searchsorted(stop))
-        before, after = (
-            ((turn - self._starts[due]) * self._job_shots).clip(0, self._wanted[due])
-            for turn in (start, stop)
-        )
-        return Lane(slot, self._rows[due], after - before)
+def _queue(rows: np.ndarray, wanted: np.ndarray, job_shots: int) -> np.ndarray:
+    """The turns that wait for a slot, each as its row and the shots that are kept of it."""
+    turns = _turns(wanted, job_shots)
+    kept = np.full(turns.sum(), job_shots)
+    kept[turns.cumsum() - 1] -= -wanted % job_shots
+    return np.column_stack([rows.repeat(turns), kept])
 
 
-def _cheapest_shots(demands: Sequence[Demand], limits: Limits) -> int:
+def _lane(slot: Slot, turns: np.ndarray) -> Lane:
+    rows, kept = turns.T
+    firsts = np.flatnonzero(np.diff(rows, prepend=-1))
+    return Lane(slot, rows[firsts], np.add.reduceat(kept, firsts))
+
+
+def _cheapest_shots(demands: Sequence[Demand], limits: JobLimits) -> int:
     """Many shots waste padding and empty slots, and few take many sets, or even more jobs."""
     histograms = [np.unique(demand.shots, return_counts=True) for demand in demands]
 
@@ -187,7 +176,7 @@ def _cheapest_shots(demands: Sequence[Demand], limits: Limits) -> int:
     # The candidates share the shots of a circuit's largest row evenly among some turns.
     turns = np.append(np.arange(1, 33), np.geomspace(32, 10**6, 80).round())
     even = np.ceil(np.divide.outer([wanted[-1] for wanted, _ in histograms], turns))
-    legal = even.clip(limits.min_shots, min(limits.max_shots, limits.executions)).astype(int)
+    legal = even.clip(limits.min_shots, limits.max_shots).astype(int)
     return min(np.unique(legal)[::-1].tolist(), key=cost)
 
 

@@ -17,6 +17,7 @@ from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.providers import BackendV2, JobV1
 from qiskit.transpiler import InstructionProperties, Target, TranspilerError
 
+from qcnn_pl.backends.device.jobs import JobLimits
 from qcnn_pl.backends.processors import packing
 from qcnn_pl.backends.processors.packing import Batch, PackedJob, Request, Shape, Slot
 from qcnn_pl.backends.profile import Profile
@@ -101,25 +102,21 @@ class Layout:
             if qubits
         }
         self._programs: dict[tuple[Shape, int | None], list[Program]] = {}
-        self._neighbours: list[set[int]] = [set() for _ in range(target.num_qubits or 0)]
-        self._links: dict[tuple[int, int], float] = {}
+        self._map = rx.PyGraph(multigraph=False)
+        qubits = self._map.add_nodes_from(range(target.num_qubits or 0))
+        self._links: dict[tuple[int, ...], float] = {}
         single = {name for name, qubits in self.errors if len(qubits) == 1}
-        self._working = [
-            qubit
-            for qubit in range(len(self._neighbours))
-            if all(self._works(name, (qubit,)) for name in single)
-        ]
-        for (name, qubits), error in self.errors.items():
-            if len(qubits) == 2:
-                for first, second in (qubits, qubits[::-1]):
-                    self._neighbours[first].add(second)
-                    if self._works(name, qubits) and {first, second} <= set(self._working):
-                        self._links[first, second] = error
+        self._working = [x for x in qubits if all(self._works(name, (x,)) for name in single)]
+        for (name, link), error in self.errors.items():
+            if len(link) == 2:
+                self._map.add_edge(*link, None)
+                if self._works(name, link) and set(link) <= set(self._working):
+                    self._links[link] = self._links[link[::-1]] = error
 
     def programs(self, shape: Shape, idle_qubits: int | None) -> list[Program]:
         """The shape on each of its slots, the best first. Without ``idle_qubits`` there is one."""
         if (shape, idle_qubits) not in self._programs:
-            is_packed = idle_qubits is not None and any(self._neighbours)
+            is_packed = idle_qubits is not None and self._map.num_edges() > 0
             lines = self._lines_apart(shape.qubits, idle_qubits or 0) if is_packed else []
             found = [self._transpiled(shape, line) for line in lines] or [self._alone(shape)]
             best = max(program.fidelity for program in found)
@@ -134,20 +131,19 @@ class Layout:
         return median(self._links.values() or [0.0])
 
     def _alone(self, shape: Shape) -> Program:
-        if not any(self._neighbours):  # With no map, as on trapped ions, any two are linked.
+        if not self._map.num_edges():  # With no map, as on trapped ions, any two are linked.
             return Program(shape, range(shape.qubits), self._target)
-        graph = rx.PyGraph()
-        graph.add_nodes_from(range(len(self._neighbours)))
-        graph.add_edges_from_no_data(list(self._links))
+        graph = self._map.copy()
+        graph.remove_edges_from([link for link in graph.edge_list() if link not in self._links])
         groups = [group & set(self._working) for group in rx.connected_components(graph)]
         largest = max(groups, key=len)
         region = sorted(largest) if shape.qubits > 1 else self._working
         if shape.qubits > len(region):
             raise InputError(
                 f"This circuit needs {shape.qubits} linked qubits, but {self._name} has at most "
-                f"{len(region)} that work together: of its {len(self._neighbours)} qubits, "
+                f"{len(region)} that work together: of its {len(self._map)} qubits, "
                 f"{len(self._working)} work, and so do {len(self._links) // 2} of its "
-                f"{sum(map(len, self._neighbours)) // 2} links. Choose another processor."
+                f"{self._map.num_edges()} links. Choose another processor."
             )
         found = [self._transpiled(shape, region)]
         # Qiskit routes by distance alone, so where links differ much, the best line may do better.
@@ -183,18 +179,16 @@ class Layout:
             longer = [
                 (*line, qubit)
                 for line in lines
-                for qubit in sorted(self._neighbours[line[-1]] - set(line))
+                for qubit in sorted(set(self._map.neighbors(line[-1])) - set(line))
                 if (line[-1], qubit) in self._links
             ]
             lines = nsmallest(_LINES_KEPT, longer, key=self._error_of)
+        is_near = rx.floyd_warshall_numpy(self._map) <= idle_qubits
         chosen, taken = [], set[int]()
         for line in sorted(lines, key=self._error_of):
             if taken.isdisjoint(line):
                 chosen.append(line)
-                around = set(line)
-                for _ in range(min(idle_qubits, len(self._neighbours))):
-                    around = around.union(*(self._neighbours[qubit] for qubit in around))
-                taken |= around
+                taken.update(is_near[list(line)].nonzero()[1])
         return chosen
 
     def _error_of(self, line: tuple[int, ...]) -> float:
@@ -318,8 +312,8 @@ class RoundPlan:
             most = min(most, profile.max_circuits_per_job or most)
             demands.append(packing.Demand(shots, list(slots), most))
         executions = min(_EXECUTIONS, profile.max_shots_per_job or _EXECUTIONS)
-        limits = packing.Limits(profile.min_shots, processor.max_shots or executions, executions)
-        return packing.pack(demands, limits, rng)
+        max_shots = min(executions, processor.max_shots or executions)
+        return packing.pack(demands, JobLimits(profile.min_shots, max_shots, executions), rng)
 
     def pubs(self, job: PackedJob) -> Iterator[tuple[QuantumCircuit, np.ndarray]]:
         """Each batch as one circuit, and its sets of angles."""

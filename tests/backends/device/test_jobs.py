@@ -12,14 +12,16 @@ def test_jobs_are_legal_and_give_each_row_its_shots_with_less_than_a_minimum_to_
     rng = np.random.default_rng(0)
     for _ in range(300):
         fewest = int(rng.integers(1, 40))
-        in_all, each = (rng.choice([None, fewest + int(rng.integers(200))]) for _ in range(2))
-        limits = JobLimits(fewest, in_all, rng.integers(9), each)
-        wanted = rng.integers(1, 500, size=30) if rng.random() < 0.5 else int(rng.integers(1, 500))
+        in_all, each = (rng.choice([10**6, fewest + int(rng.integers(200))]) for _ in range(2))
+        limits = JobLimits(fewest, min(each, in_all), in_all)
+        # Rows go by their numbers of shots if these are few, and else by binary digits.
+        numbers = rng.integers(1, 500, size=rng.choice([2, 30]))
+        wanted = rng.choice(numbers, size=30) if rng.random() < 0.7 else int(numbers[0])
         given = np.zeros(30, dtype=int)
         for job in limits.jobs(30, wanted):
-            assert fewest <= job.shots <= (each or np.inf)
-            assert job.shots * job.circuits <= (limits.max_shots or np.inf)
-            assert len(given[job.rows]) == job.circuits
+            assert fewest <= job.shots <= each
+            assert job.shots * len(job.rows) <= in_all
+            assert len(set(job.rows)) == len(job.rows) > 0
             given[job.rows] += job.shots
         assert (given == limits.taken(wanted)).all()
         assert ((wanted <= given) & (given < wanted + fewest)).all()

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from qcnn_pl.backends.processors.packing import Demand, Lane, Limits, pack
+from qcnn_pl.backends.device.jobs import JobLimits
+from qcnn_pl.backends.processors.packing import Demand, Lane, pack
 
-ROOMY = Limits(min_shots=1, max_shots=10**7, executions=10**7)
+ROOMY = JobLimits(min_shots=1, max_shots=10**7, executions=10**7)
 
 
 def demand(shots, slots=24, max_sets=200_000):
@@ -28,7 +29,8 @@ def test_every_row_gets_its_shots_within_the_limits(seed):
         demand(rng.integers(0, 10**digits, rng.integers(1, 60)), rng.integers(1, 9), max_sets)
         for digits in rng.integers(1, 4, rng.integers(1, 4))
     ]
-    limits = Limits(*rng.integers([1, 20, 50], [20, 99, 5000]).tolist())
+    fewest, most, in_all = rng.integers([1, 20, 50], [20, 99, 5000]).tolist()
+    limits = JobLimits(fewest, min(most, in_all), in_all)
     given, taken = [np.zeros_like(each.shots) for each in demands], 0
     for job in (jobs := packed(demands, limits, seed)):
         sets = sum(batch.sets for batch in job.batches)
