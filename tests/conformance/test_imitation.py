@@ -4,7 +4,7 @@ import pytest
 from typer.testing import CliRunner
 
 import qcnn_pl as qc
-from qcnn_pl.backends.device.runner import Runner
+from qcnn_pl.backends.device.backend import Runner
 from qcnn_pl.cli.app import app
 from qcnn_pl.conformance.backend import imitate
 

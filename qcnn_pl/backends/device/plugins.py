@@ -168,16 +168,14 @@ def check_channels(qnode: qml.QNode) -> None:
 
 
 @contextmanager
-def fresh_aer_seed(device: Device | None, seed: int) -> Iterator[None]:
+def fresh_aer_seed(device: Any, seed: int) -> Iterator[None]:
     """A seeded Aer object would start every job from the same seed, and repeat its noise."""
-    arguments = getattr(device, "run_args", None)
-    if device is None or arguments is None:
-        yield
-        return
+    arguments = getattr(device, "run_args", {})
     own = dict(arguments)
-    fixed = own.get("seed_simulator", getattr(device.backend.options, "seed_simulator", None))
-    if fixed is not None:
-        arguments["seed_simulator"] = int(np.random.default_rng([fixed, seed]).integers(2**31))
+    if hasattr(device, "run_args"):
+        fixed = own.get("seed_simulator", getattr(device.backend.options, "seed_simulator", None))
+        if fixed is not None:
+            arguments["seed_simulator"] = int(np.random.default_rng([fixed, seed]).integers(2**31))
     try:
         yield
     finally:
