@@ -26,6 +26,7 @@ from qcnn_pl.core.precision import register_size
 
 _AMPLITUDES_AT_ONCE = 2**19
 _MOST_SIMULATED_WIRES = 24
+_IDEAL = Profile(device="emulator")
 _DEAD = Profile(device="emulator", noise=Noise(scrambling=1.0))
 
 
@@ -44,7 +45,7 @@ class Emulator(Backend):
     """
 
     emulated = True
-    #: A backend that an earlier release pickled may have none of these.
+    #: No distortion, as in a subclass, or in an emulator that an earlier release pickled.
     _responses: Mapping[int, Response] = {}
     _readout_error = _scrambling = 0.0
 
@@ -163,7 +164,7 @@ def stand_in(
     elif backend.emulated and noise != "none":
         made = copy.copy(backend)
     else:
-        made = StandIn(backend, billed)
+        made = StandIn(backend if billed else Emulator("emulator", _IDEAL))
     made.max_wires = backend.max_wires if limits else None
     made.max_shots_per_call = backend.max_shots_per_call if limits else None
     return made
@@ -179,21 +180,20 @@ class StandIn(Backend):
 
     emulated = True
 
-    def __init__(self, device: Backend, is_billed: bool) -> None:
-        self._device, self._is_billed = device, is_billed
-        self.name = device.name if is_billed else "emulator"
-        self.sends_rounds = is_billed and device.sends_rounds
+    def __init__(self, device: Backend) -> None:
+        self._device = device
+        self.name, self.sends_rounds = device.name, device.sends_rounds
         self.sent = Quote()
 
     def price(self, circuit: Circuit) -> Cost:
-        return self._device.price(circuit) if self._is_billed else circuit.cost
+        return self._device.price(circuit)
 
     def label(self, circuit: Circuit) -> str:
-        return self._device.label(circuit) if self._is_billed else self.name
+        return self._device.label(circuit)
 
     def run(self, circuits: Sequence[Circuit], call: Call) -> list[Tensor]:
         device = self._device
-        if self._is_billed and (device.paid or device.bills_seconds):
+        if device.paid or device.bills_seconds:
             quote, tariff = device.quote(circuits), device.tariff
             self.sent += replace(quote, dollars=tariff.dollars(quote)) if tariff else quote
         return super().run(circuits, call)

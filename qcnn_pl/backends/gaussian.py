@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qcnn_pl.backends.call import Backend, Call
-from qcnn_pl.backends.emulation import emulate
+from qcnn_pl.backends.emulation import Emulator
 from qcnn_pl.backends.profile import Profile
 from qcnn_pl.core.circuit import Algorithm, Circuit, Step
 from qcnn_pl.core.convolution import Gradient
@@ -21,13 +20,12 @@ from qcnn_pl.readouts.base import Copies
 from qcnn_pl.readouts.sampling import SampledGradient
 
 
-class Gaussian(Backend):
+class Gaussian(Emulator):
     """Has layers add the paper's noise in place of estimating and reading out.
 
     It samples feature maps as the emulator does. The ledger shows its work, at no cost.
     """
 
-    emulated = True
     runs_circuits = False
 
     def __init__(self, name: str, profile: Profile) -> None:
@@ -51,9 +49,6 @@ class Gaussian(Backend):
 
     def price(self, circuit: Circuit) -> Cost:
         return Cost()
-
-    def counts(self, circuit: Circuit, call: Call) -> Tensor:
-        return emulate(circuit, call)
 
 
 class GaussianProducts(Estimator):

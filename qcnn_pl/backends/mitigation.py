@@ -97,15 +97,12 @@ class Mitigated(Backend):
         return [known, *self._twirled(circuit, circuit.pairs, rng)]
 
     def counts(self, circuit: Circuit, call: Call) -> Tensor:
-        return self._corrected_round([circuit], call)[0]
+        return self.run([circuit], call)[0]
 
     def run(self, circuits: Sequence[Circuit], call: Call) -> list[Tensor]:
         # Twirled copies take memory, so a round is held at once only where that saves jobs.
-        if self.sends_rounds or self.bills_seconds:
-            return self._corrected_round(circuits, call)
-        return super().run(circuits, call)
-
-    def _corrected_round(self, circuits: Sequence[Circuit], call: Call) -> list[Tensor]:
+        if len(circuits) > 1 and not (self.sends_rounds or self.bills_seconds):
+            return super().run(circuits, call)
         groups = [self.parts(circuit, call.rng) for circuit in circuits]
         for circuit, parts in zip(circuits, groups, strict=True):
             if len(parts) > 1:
