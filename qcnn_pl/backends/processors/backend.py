@@ -114,13 +114,12 @@ class ProcessorBackend(Backend):
         gates = self.qnodes.as_loaded(circuit).shot_cost.two_qubit_gates
         if gates > _MOST_GATES_TO_TRANSPILE:
             return (1 - self.device.processor.layout().typical_error) ** gates
-        return fmean([program.fidelity for program in self.programs(circuit)] or [1.0])
+        return fmean(program.fidelity for program in self.programs(circuit))
 
     def programs(self, circuit: Circuit) -> list[Program]:
-        """The circuit on each slot that it would take. It has none if it has no rows."""
-        for block in self._blocks(self.qnodes.as_loaded(circuit), size=1):
-            return list(self._plan([block]).slots[0].values())
-        return []
+        """The circuit, which must have a row, on each slot that it would take."""
+        block = next(self._blocks(self.qnodes.as_loaded(circuit), size=1))
+        return list(self._plan([block]).slots[0].values())
 
     def quote(self, circuits: Sequence[Circuit]) -> Quote:
         loaded = map(self.qnodes.as_loaded, circuits)

@@ -12,7 +12,7 @@ import numpy as np
 import rustworkx as rx
 from numpy.random import Generator
 from qiskit import QiskitError, QuantumCircuit, transpile
-from qiskit.circuit import CircuitInstruction, Gate, ParameterVector
+from qiskit.circuit import Gate, ParameterVector
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.providers import BackendV2, JobV1
 from qiskit.transpiler import InstructionProperties, Target, TranspilerError
@@ -63,7 +63,7 @@ class Program:
         circuit.global_phase = 0  # It could keep a symbol that no gate takes.
         self.circuit, self.region, self.target = circuit, region, target
         self.operations = [
-            (each, tuple(region[qubit] for qubit in self._own_qubits(each)))
+            (each, tuple(region[circuit.find_bit(qubit).index] for qubit in each.qubits))
             for each in circuit.data
             if not each.is_directive()
         ]
@@ -71,21 +71,18 @@ class Program:
         self.columns = [angle.index for angle in circuit.parameters]
         self.two_qubit_gates = sum(len(qubits) == 2 for _, qubits in self.operations)
         self.depth = circuit.depth()
-        self.fidelity = math.prod(self._survival(each) for each, _ in self.operations)
+        self.fidelity = math.prod(self._survival(each.name, on) for each, on in self.operations)
 
-    def _survival(self, operation: CircuitInstruction) -> float:
+    def _survival(self, name: str, on: tuple[int, ...]) -> float:
         """A qubit that has worsened since its gates were measured decays faster than they say."""
-        qubits, undecayed = self._own_qubits(operation), 1.0
-        stated = self.target[operation.name].get(qubits) or InstructionProperties()
-        if operation.name != "measure" and stated.duration and self.target.qubit_properties:
+        qubits, undecayed = tuple(map(self.region.index, on)), 1.0
+        stated = self.target[name].get(qubits) or InstructionProperties()
+        if name != "measure" and stated.duration and self.target.qubit_properties:
             for times in (self.target.qubit_properties[qubit] for qubit in qubits):
                 if times and times.t1 and times.t2:
                     energy, phase = (math.exp(-stated.duration / t) for t in (times.t1, times.t2))
                     undecayed *= (1 + energy + 2 * phase) / 4
         return min(1 - (stated.error or 0), undecayed)
-
-    def _own_qubits(self, operation: CircuitInstruction) -> tuple[int, ...]:
-        return tuple(self.circuit.find_bit(qubit).index for qubit in operation.qubits)
 
 
 class Layout:
@@ -135,8 +132,7 @@ class Layout:
             return Program(shape, range(shape.qubits), self._target)
         graph = self._map.copy()
         graph.remove_edges_from([link for link in graph.edge_list() if link not in self._links])
-        groups = [group & set(self._working) for group in rx.connected_components(graph)]
-        largest = max(groups, key=len)
+        largest = max(rx.connected_components(graph), key=len)
         region = sorted(largest) if shape.qubits > 1 else self._working
         if shape.qubits > len(region):
             raise InputError(
