@@ -12,7 +12,7 @@ from torch import Tensor
 
 from qcnn_pl.backends.call import Call
 from qcnn_pl.backends.registry import DEFAULT_BACKEND, load_backend
-from qcnn_pl.circuits import lowering
+from qcnn_pl.circuits import gate_counts
 from qcnn_pl.circuits.coherent import Registers, coherent_layer
 from qcnn_pl.core.circuit import Block, Circuit
 from qcnn_pl.core.cost import Cost
@@ -142,7 +142,7 @@ class _CoherentLayer(Circuit):
     def shot_cost(self) -> Cost:
         layout, rounds = self._layout, self._keywords["rounds"]
         queries = 1 + self._copies * (amplitude_queries(self._bits) - 1)
-        gates = lowering.coherent_gates(layout, self._bits, rounds)
+        gates = gate_counts.coherent_gates(layout, self._bits, rounds)
         return Cost(0, 1, (2 * rounds + 1) * queries, sum(layout), gates)
 
     def function(self, *operands: np.ndarray) -> ProbabilityMP:

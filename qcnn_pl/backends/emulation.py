@@ -16,7 +16,8 @@ from torch import Tensor
 
 from qcnn_pl.backends.call import Backend, Call
 from qcnn_pl.backends.profile import Noise, Profile, Response
-from qcnn_pl.circuits.lowering import exclusively, loading_gates, traced
+from qcnn_pl.circuits.gate_counts import loading_gates
+from qcnn_pl.circuits.lowering import exclusively, traced
 from qcnn_pl.core.circuit import Block, Circuit
 from qcnn_pl.core.cost import Cost, Quote
 from qcnn_pl.core.draws import CompiledDraws, new_generator

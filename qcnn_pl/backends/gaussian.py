@@ -14,8 +14,8 @@ from qcnn_pl.core.convolution import Gradient
 from qcnn_pl.core.cost import Cost
 from qcnn_pl.core.draws import new_generator
 from qcnn_pl.core.errors import InputError
-from qcnn_pl.core.operands import Pairs, Precision
-from qcnn_pl.estimators.base import SUBROUTINE, Estimator
+from qcnn_pl.core.operands import Pairs
+from qcnn_pl.estimators.base import SUBROUTINE, Estimator, Precision
 from qcnn_pl.readouts.base import Copies
 from qcnn_pl.readouts.sampling import SampledGradient
 

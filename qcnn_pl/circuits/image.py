@@ -10,8 +10,8 @@ import numpy as np
 import pennylane as qml
 from pennylane.wires import WiresLike
 
+from qcnn_pl.circuits.gate_counts import fourier_gates, loading_gates, reflection_gates
 from qcnn_pl.circuits.loading import RealGate, load_state
-from qcnn_pl.circuits.lowering import fourier_gates, loading_gates, reflection_gates
 from qcnn_pl.circuits.matrix import KernelFrame, Reflections
 from qcnn_pl.circuits.vectors import as_real, unit
 from qcnn_pl.core.errors import InputError, check_whole

@@ -19,8 +19,9 @@ from qcnn_pl.core.convolution import Gradient
 from qcnn_pl.core.draws import seeded
 from qcnn_pl.core.errors import InputError, NoLawError
 from qcnn_pl.core.ledger import track
-from qcnn_pl.core.operands import MatrixPairs, Precision
+from qcnn_pl.core.operands import MatrixPairs
 from qcnn_pl.estimators import Estimator
+from qcnn_pl.estimators.base import Precision
 from qcnn_pl.readouts.base import Readout
 from qcnn_pl.subroutines.methods import Methods
 from qcnn_pl.subroutines.settings import choose

@@ -15,8 +15,9 @@ from torch import Tensor
 from qcnn_pl.core.cost import Cost
 from qcnn_pl.core.draws import CompiledDraws, Draws
 from qcnn_pl.core.errors import InputError, NoLawError
-from qcnn_pl.core.operands import Pairs, exact_sum
+from qcnn_pl.core.operands import Pairs
 from qcnn_pl.core.rows import PickedRows
+from qcnn_pl.core.tensors import exact_sum
 
 #: What a backend may ask of a circuit: who asks for it, and how to do without it.
 _ABILITIES = {

@@ -1,8 +1,6 @@
 """Where a layer's patches lie, in any number of dimensions. A dense layer has none."""
 
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,14 +9,11 @@ from torch import Tensor, nn
 from torch.nn import functional, grad
 
 from qcnn_pl.core.errors import InputError
+from qcnn_pl.core.tensors import without_tf32
 
 _CONVOLVE: dict[int, Any] = {1: functional.conv1d, 2: functional.conv2d, 3: functional.conv3d}
 _KERNEL_GRADIENT = {1: grad.conv1d_weight, 2: grad.conv2d_weight, 3: grad.conv3d_weight}
 _INPUT_GRADIENT = {1: grad.conv1d_input, 2: grad.conv2d_input, 3: grad.conv3d_input}
-# TF32's switches are the whole process's, so the last thread to leave restores them.
-_lock = threading.Lock()
-_saved: list[tuple[object, object]] = []
-_users: list[torch.device] = []
 
 
 @dataclass(frozen=True)
@@ -176,39 +171,3 @@ def _adjoint(linear_map: Any, example: Tensor, outputs: Tensor) -> Tensor:
     with torch.enable_grad():
         leaf = example.detach().requires_grad_()
         return torch.autograd.grad(linear_map(leaf), leaf, outputs)[0]
-
-
-@contextmanager
-def without_tf32(device: torch.device) -> Iterator[None]:
-    """Keep float32 exact on a GPU, where torch may round a product's factors to 10 bits (TF32).
-
-    That rounding moves a cosine by about 10⁻⁴, which a circuit with 10⁸ shots would show.
-    """
-    if device.type != "cuda":
-        yield
-        return
-    name, off, owners = _switches()
-    with _lock:
-        # A switch that is set stops following the more general ones, so as few as possible are.
-        for owner in owners:
-            if (value := getattr(owner, name)) != off:
-                _saved.append((owner, value))
-                setattr(owner, name, off)
-        _users.append(device)
-    try:
-        yield
-    finally:
-        with _lock:
-            _users.pop()
-            while _saved and not _users:
-                owner, value = _saved.pop()
-                setattr(owner, name, value)
-
-
-def _switches() -> tuple[str, Any, list[Any]]:
-    """Torch 2.9 renamed the switches, and refuses to read the old ones once a new one is set."""
-    cudnn: Any = torch.backends.cudnn
-    matmul = torch.backends.cuda.matmul
-    if hasattr(cudnn, "conv"):
-        return "fp32_precision", "ieee", [torch.backends, cudnn, cudnn.conv, matmul]
-    return "allow_tf32", False, [cudnn, matmul]

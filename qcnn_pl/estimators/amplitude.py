@@ -9,13 +9,13 @@ from pennylane.measurements import ProbabilityMP
 from torch import Tensor
 
 from qcnn_pl.circuits.estimation import amplitude_estimation, outcome_cosines
-from qcnn_pl.circuits.lowering import fourier_gates, grover_gates, loading_gates
+from qcnn_pl.circuits.gate_counts import fourier_gates, grover_gates, loading_gates
 from qcnn_pl.core.circuit import Block
 from qcnn_pl.core.cost import Cost
 from qcnn_pl.core.draws import CompiledDraws, Draws
-from qcnn_pl.core.operands import Pairs, Precision
+from qcnn_pl.core.operands import Pairs
 from qcnn_pl.core.precision import amplitude_queries, median_copies, phase_bits, register_size
-from qcnn_pl.estimators.base import Estimator, TalliedPairCircuit
+from qcnn_pl.estimators.base import Estimator, Precision, TalliedPairCircuit
 
 
 class PhaseEstimation(TalliedPairCircuit):

@@ -10,13 +10,13 @@ from pennylane.measurements import MeasurementProcess, ProbabilityMP
 from torch import Tensor
 
 from qcnn_pl.circuits import estimation
-from qcnn_pl.circuits.lowering import grover_gates, loading_gates
+from qcnn_pl.circuits.gate_counts import grover_gates, loading_gates
 from qcnn_pl.core.circuit import Block, Circuit
 from qcnn_pl.core.cost import Cost
 from qcnn_pl.core.draws import CompiledDraws, Draws, array
-from qcnn_pl.core.operands import Pairs, Precision
+from qcnn_pl.core.operands import Pairs
 from qcnn_pl.core.precision import register_size
-from qcnn_pl.estimators.base import Estimator, TalliedPairCircuit
+from qcnn_pl.estimators.base import Estimator, Precision, TalliedPairCircuit
 
 
 class HadamardTest(TalliedPairCircuit):

@@ -19,9 +19,10 @@ from qcnn_pl.core.convolution import Convolution
 from qcnn_pl.core.cost import Cost
 from qcnn_pl.core.draws import Draws
 from qcnn_pl.core.geometry import Geometry
-from qcnn_pl.core.operands import Pairs, Precision, exact_sum, share_by_weight, whole_shots
-from qcnn_pl.core.tensors import careful_norms, spectral_norms, to_numpy
-from qcnn_pl.estimators.base import SUBROUTINE, Estimator
+from qcnn_pl.core.operands import Pairs
+from qcnn_pl.core.tensors import careful_norms, exact_sum, to_numpy
+from qcnn_pl.estimators.base import SUBROUTINE, Estimator, Precision, share_by_weight, whole_shots
+from qcnn_pl.estimators.matrix import spectral_norms
 
 #: About how many pixels the circuits of one round hold.
 _PIXELS_IN_A_ROUND = 2**21

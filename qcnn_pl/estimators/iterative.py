@@ -17,8 +17,8 @@ import torch
 from torch import Tensor
 
 from qcnn_pl.core.circuit import Rounds
-from qcnn_pl.core.operands import Pairs, Precision
-from qcnn_pl.estimators.base import Estimator, PairCircuit
+from qcnn_pl.core.operands import Pairs
+from qcnn_pl.estimators.base import Estimator, PairCircuit, Precision
 from qcnn_pl.estimators.hadamard import HadamardTest
 
 # The constants come from measuring the worst cosines, which lie near 0.

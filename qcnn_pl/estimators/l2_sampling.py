@@ -11,9 +11,9 @@ from torch import Tensor
 from qcnn_pl.circuits.vectors import QramTree
 from qcnn_pl.core.circuit import Circuit, Rounds, Step
 from qcnn_pl.core.draws import new_rng
-from qcnn_pl.core.operands import Pairs, Precision
+from qcnn_pl.core.operands import Pairs
 from qcnn_pl.core.precision import median_copies
-from qcnn_pl.estimators.base import Estimator
+from qcnn_pl.estimators.base import Estimator, Precision
 
 _COUNTS_AT_ONCE = 2**20
 #: Chance that the mean of one group of samples lands within its bound.

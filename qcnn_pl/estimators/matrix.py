@@ -1,5 +1,6 @@
 """The matrix estimator: one circuit for each patch gives its cosines with all the kernels."""
 
+import hashlib
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
@@ -10,20 +11,30 @@ import torch
 from pennylane.measurements import ProbabilityMP
 from torch import Tensor
 
-from qcnn_pl.circuits.lowering import loading_gates, reflection_gates
+from qcnn_pl.circuits.gate_counts import loading_gates, reflection_gates
 from qcnn_pl.circuits.matrix import KernelFrame, check_frame_size, interfere_in_frame, matrix_test
 from qcnn_pl.compiled.threads import piece_count
 from qcnn_pl.core.circuit import Block
 from qcnn_pl.core.cost import Cost
 from qcnn_pl.core.draws import CompiledDraws, Draws, array, flat
-from qcnn_pl.core.operands import Pairs, Precision, exact_sum, share_by_weight, whole_shots
+from qcnn_pl.core.operands import Pairs
 from qcnn_pl.core.precision import register_size
 from qcnn_pl.core.rows import PickedRows
-from qcnn_pl.core.tensors import as_states, spectral_norms
-from qcnn_pl.estimators.base import Estimator, TalliedPairCircuit
+from qcnn_pl.core.tensors import as_states, exact_sum
+from qcnn_pl.estimators.base import (
+    Estimator,
+    Precision,
+    TalliedPairCircuit,
+    share_by_weight,
+    whole_shots,
+)
 
 #: Pairs in one piece of the fused draw, and the fewest patches that fill a vector instruction.
 _PIECE, _FEWEST_PATCHES = 2**12, 16
+#: The multiplications from which a spectral norm is worth remembering, and how many are kept.
+_WORTH_REMEMBERING, _REMEMBERED = 2**20, 4096
+
+_spectral_norms: dict[bytes, Tensor] = {}
 
 
 class MatrixTest(TalliedPairCircuit):
@@ -200,3 +211,38 @@ class Matrix(Estimator):
     def decode(self, circuits: Sequence[MatrixTest], counts: Sequence[Tensor]) -> Tensor:
         (circuit,), (differences,) = circuits, counts
         return differences * (circuit.gains[:, None, None] / circuit.shots)
+
+
+def spectral_norms(kernels: Tensor, kernel_norms: Tensor) -> Tensor:
+    """The largest singular value of each group's unit kernels, from 1 to √Q.
+
+    A large layer's takes far longer than its convolution, so it is remembered. The key comes from
+    the weights' values, because a tensor's version misses a change made through ``.data``.
+    """
+    if kernels.numel() * min(kernels.shape[1:]) < _WORTH_REMEMBERING:
+        return _largest_singular_values(kernels, kernel_norms)
+    key = _fingerprint(kernels, kernel_norms)
+    if (found := _spectral_norms.get(key)) is None:
+        found = _largest_singular_values(kernels, kernel_norms).cpu()
+        if len(_spectral_norms) >= _REMEMBERED:
+            _spectral_norms.clear()
+        _spectral_norms[key] = found
+    return found.to(kernels.device, copy=True)
+
+
+def _largest_singular_values(kernels: Tensor, kernel_norms: Tensor) -> Tensor:
+    units = (kernels / kernel_norms[..., None]).nan_to_num_(nan=0.0)
+    gram = units @ units.mT if units.shape[1] <= units.shape[2] else units.mT @ units
+    return torch.linalg.eigvalsh(gram)[:, -1].clamp(min=1).sqrt()
+
+
+def _fingerprint(kernels: Tensor, kernel_norms: Tensor) -> bytes:
+    """A hash of each kernel's norm and of its product with a fixed random vector.
+
+    The norm shows a change of any weight's size, and the product a change of signs or of order.
+    Hashing the weights themselves would take longer than the convolution.
+    """
+    generator = torch.Generator("cpu").manual_seed(0)
+    probe = torch.randn(kernels.shape[2], generator=generator, device="cpu").to(kernels)
+    summary = torch.stack([kernel_norms, (kernels @ probe).double()]).cpu().numpy()
+    return hashlib.blake2b(repr(kernels.shape).encode() + summary.tobytes()).digest()

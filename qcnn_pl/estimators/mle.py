@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from qcnn_pl.core.operands import Pairs, Precision
+from qcnn_pl.core.operands import Pairs
 from qcnn_pl.core.precision import hadamard_shots
-from qcnn_pl.estimators.base import Estimator
+from qcnn_pl.estimators.base import Estimator, Precision
 from qcnn_pl.estimators.hadamard import HadamardTest
 
 _LIKELIHOODS_AT_ONCE = 2**20

@@ -1,1 +1,1 @@
-"""The algorithms that read a vector out of its state, each in one file or folder."""
+"""The algorithms that read a vector out of its state, each in one file."""

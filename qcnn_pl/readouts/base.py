@@ -11,7 +11,7 @@ from pennylane.measurements import ProbabilityMP
 from pennylane.tape import QuantumScript
 from torch import Tensor
 
-from qcnn_pl.circuits import lowering
+from qcnn_pl.circuits import gate_counts, lowering
 from qcnn_pl.circuits.vectors import amplitudes, pad
 from qcnn_pl.core.circuit import Algorithm, Block, Circuit, Rounds, Step
 from qcnn_pl.core.convolution import Gradient
@@ -133,7 +133,7 @@ class VectorCircuit(Circuit):
 
     @cached_property
     def shot_cost(self) -> Cost:
-        return lowering.shot_cost(self._example)
+        return gate_counts.shot_cost(self._example)
 
     def operands(self, rows: Tensor) -> tuple[np.ndarray, ...]:
         """The arguments of the quantum function, for the rows with these indices."""
@@ -165,7 +165,7 @@ class TalliedVectorCircuit(VectorCircuit):
     @property
     def shot_cost(self) -> Cost:
         wires = self.extra_wires + register_size(self.shape[1])
-        return Cost(0, 1, 1, wires, lowering.loading_gates(wires))
+        return Cost(0, 1, 1, wires, gate_counts.loading_gates(wires))
 
     def operands(self, rows: Tensor) -> tuple[np.ndarray, ...]:
         return (to_numpy(self.vectors[rows]),)

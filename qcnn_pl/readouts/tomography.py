@@ -16,7 +16,7 @@ import torch
 from pennylane.measurements import ProbabilityMP
 from torch import Tensor
 
-from qcnn_pl.circuits.lowering import loading_gates
+from qcnn_pl.circuits.gate_counts import loading_gates
 from qcnn_pl.circuits.readout import (
     product_registers,
     product_signs,

@@ -10,10 +10,10 @@ from qcnn_pl.backends.call import Backend, Call
 from qcnn_pl.core import ledger
 from qcnn_pl.core.circuit import Circuit, Step
 from qcnn_pl.core.convolution import Gradient, ProductGradient
-from qcnn_pl.core.operands import Precision
 from qcnn_pl.core.precision import default_epsilon, hadamard_error
 from qcnn_pl.core.tensors import check_finite
 from qcnn_pl.estimators import Estimator
+from qcnn_pl.estimators.base import Precision
 from qcnn_pl.estimators.centring import CentrablePairs, CentredPairs
 from qcnn_pl.readouts.base import Copies, Readout
 from qcnn_pl.readouts.interference import Interference

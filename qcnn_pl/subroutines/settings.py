@@ -12,9 +12,9 @@ from qcnn_pl import estimators
 from qcnn_pl.backends.call import Backend
 from qcnn_pl.core import precision
 from qcnn_pl.core.errors import InputError, suggest
-from qcnn_pl.core.operands import Allocation, Precision
 from qcnn_pl.core.options import AUTO, checked_values, declared, option
 from qcnn_pl.estimators import Estimator
+from qcnn_pl.estimators.base import Allocation, Precision
 from qcnn_pl.readouts.base import Readout
 from qcnn_pl.readouts.tomography import SignRule
 

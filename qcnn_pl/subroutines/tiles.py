@@ -17,9 +17,9 @@ from qcnn_pl.compiled.threads import share
 from qcnn_pl.core.circuit import Circuit, Rounds, Step, together
 from qcnn_pl.core.draws import CompiledDraws, array, new_rng
 from qcnn_pl.core.errors import InputError
-from qcnn_pl.core.operands import MatrixPairs, Pairs, Precision, whole_shots
+from qcnn_pl.core.operands import MatrixPairs, Pairs
 from qcnn_pl.core.tensors import is_finite
-from qcnn_pl.estimators.base import SUBROUTINE, Estimator
+from qcnn_pl.estimators.base import SUBROUTINE, Estimator, Precision, whole_shots
 
 #: About how many numbers the tiles of a chunk take, and those of a round.
 _CHUNK, _ROUND = 2**19, 2**21

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import qcnn_pl as qc
-from qcnn_pl.circuits import lowering
+from qcnn_pl.circuits import gate_counts
 from qcnn_pl.circuits.lowering import traced
 
 
@@ -95,6 +95,6 @@ def test_a_ledger_from_before_gates_were_counted_gives_no_partial_sum():
 def test_gates_are_counted_without_unrolling_a_grover_power():
     def gates(power):
         tape = traced(qc.circuits.amplified_test, [1, 2, 3], [3, 1, 2], power)
-        return lowering.shot_cost(tape).two_qubit_gates
+        return gate_counts.shot_cost(tape).two_qubit_gates
 
     assert gates(10**12) == gates(0) + 10**12 * (gates(1) - gates(0))

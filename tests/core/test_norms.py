@@ -2,6 +2,9 @@ import pytest
 import torch
 
 from qcnn_pl.core import tensors
+from qcnn_pl.core.convolution import Convolution
+from qcnn_pl.core.geometry import Geometry
+from qcnn_pl.estimators.matrix import spectral_norms
 
 
 @pytest.mark.parametrize("shape", [(3, 5, 7), (4, 5000, 1), (5, 9, 700)])
@@ -14,12 +17,12 @@ def test_sums_of_squares_do_not_overflow_float32(shape):
 def test_a_zero_vector_gives_zero_whatever_its_cosine(patches):
     torch.manual_seed(0)
     cosines = torch.rand(2, 2, 3, patches, dtype=torch.float64)
-    patch_norms, kernel_norms = torch.rand(2, 2, patches).double(), torch.rand(2, 3).double()
-    patch_norms[1, 0, 2] = kernel_norms[1, 1] = 0
-    expected = torch.einsum("igkp,igp,gk->igkp", cosines, patch_norms, kernel_norms).float()
+    images, weight = torch.rand(2, 2, patches), torch.rand(6, 1, 1)
+    images[1, 0, 2] = weight[4] = 0
+    pairs = Convolution(images, weight, Geometry.of(torch.nn.Conv1d(2, 6, 1, groups=2)))
+    expected = torch.einsum("igkp,igp,gk->igkp", cosines.float(), images, weight.view(2, 3))
     cosines[expected == 0] = torch.nan
-    found = tensors.times_norms(cosines, patch_norms, kernel_norms, torch.float32)
-    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(pairs.products(cosines), expected)
 
 
 def test_a_remembered_spectral_norm_follows_the_weights():
@@ -28,7 +31,7 @@ def test_a_remembered_spectral_norm_follows_the_weights():
     def check():
         lengths = weight.double().norm(dim=2)
         true = torch.linalg.matrix_norm(weight / lengths[..., None], ord=2)
-        torch.testing.assert_close(tensors.spectral_norms(weight, lengths), true)
+        torch.testing.assert_close(spectral_norms(weight, lengths), true)
 
     check()
     check()

@@ -9,9 +9,10 @@ from torch import nn
 import qcnn_pl as qc
 from qcnn_pl.circuits import to_gates
 from qcnn_pl.circuits.lowering import traced
-from qcnn_pl.core.operands import MatrixPairs, Precision
+from qcnn_pl.core.operands import MatrixPairs
 from qcnn_pl.cost.physical import LogicalCounts, Machine
 from qcnn_pl.estimators import find
+from qcnn_pl.estimators.base import Precision
 
 IMAGES = torch.rand(2, 1, 4, 4, generator=torch.Generator().manual_seed(0))
 

@@ -12,7 +12,7 @@ from qcnn_pl.backends.call import Call
 from qcnn_pl.circuits.lowering import elementary_gates, traced
 from qcnn_pl.core.convolution import Convolution, InputGradient, KernelGradient
 from qcnn_pl.core.geometry import Geometry
-from qcnn_pl.core.operands import Precision
+from qcnn_pl.estimators.base import Precision
 from qcnn_pl.estimators.image import Image
 from qcnn_pl.experiments import load_experiment, train
 from qcnn_pl.experiments.networks.build import build_network

@@ -5,8 +5,9 @@ import pytest
 import torch
 
 import qcnn_pl as qc
-from qcnn_pl.core.operands import exact_sum, share_by_weight
 from qcnn_pl.core.precision import hadamard_shots
+from qcnn_pl.core.tensors import exact_sum
+from qcnn_pl.estimators.base import share_by_weight
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -4,7 +4,8 @@ import sys
 import pytest
 import torch
 
-from qcnn_pl.core.geometry import Geometry, _switches, without_tf32
+from qcnn_pl.core.geometry import Geometry
+from qcnn_pl.core.tensors import _switches, without_tf32
 
 
 def test_tf32_stays_off_until_the_last_of_two_overlapping_calls_ends():
@@ -28,7 +29,7 @@ def test_the_general_switch_still_reaches_the_others_afterwards():
     """It needs a fresh process, because torch.export pins the switches itself."""
     program = """
 import torch
-from qcnn_pl.core.geometry import without_tf32
+from qcnn_pl.core.tensors import without_tf32
 
 with without_tf32(torch.device("cpu")), without_tf32(torch.device("cuda")):
     pass

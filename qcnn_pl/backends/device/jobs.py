@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from qcnn_pl.core.circuit import Block, Circuit
-from qcnn_pl.core.operands import exact_sum
+from qcnn_pl.core.tensors import exact_sum
 
 Shots = TypeVar("Shots", int, np.ndarray)
 #: One more job takes about as long as this many more rows in a job.
