@@ -15,7 +15,7 @@ from qcnn_pl.backends.call import Backend, Call
 from qcnn_pl.backends.device import DeviceBackend
 from qcnn_pl.backends.processors.device import ProcessorDevice, request_of
 from qcnn_pl.backends.processors.journal import resumable
-from qcnn_pl.backends.processors.packing import Request
+from qcnn_pl.backends.processors.packing import Outcomes, Request
 from qcnn_pl.backends.processors.provider import Program, RoundPlan
 from qcnn_pl.backends.profile import Profile
 from qcnn_pl.circuits.lowering import exclusively, to_gates, traced
@@ -33,19 +33,25 @@ _SMALL_WIRES, _SMALL_GATES = 3, 6
 
 
 class _SentBlock(NamedTuple):
-    """A block as one request, or several if a transform folds it, and the counts of each."""
+    """A block as one request, or several if a transform folds it, and what came back for each."""
 
     block: Block
     requests: list[Request]
     joined: Callable[[Any], Any]
-    tables: np.ndarray
+    outcomes: list[list[Outcomes]]
 
     def counts(self) -> np.ndarray:
-        if len(self.tables) == 1:
-            return self.tables[0]
+        """It is made only when it is tallied, since a whole round's tables may not fit."""
+        shape, _, shots, _ = self.requests[0]
+        tables = np.zeros((len(self.requests), len(shots), 2 ** len(shape.measured)))
+        for table, outcomes in zip(tables, self.outcomes, strict=True):
+            for each in outcomes:
+                table[each.lane.rows] += each.counts()
+        if len(tables) == 1:
+            return tables[0]
         # Extrapolation may overshoot, and no estimator can use a negative count.
-        found = np.reshape(self.joined(tuple(self.tables)), self.tables.shape[1:]).clip(min=0)
-        return found * (self.requests[0].shots / found.sum(axis=1))[:, None]
+        found = np.reshape(self.joined(tuple(tables)), tables.shape[1:]).clip(min=0)
+        return found * (shots / found.sum(axis=1))[:, None]
 
 
 class ProcessorBackend(Backend):
@@ -137,9 +143,9 @@ class ProcessorBackend(Backend):
             call.report_usage(call.quoted.seconds, 0)  # Real jobs are booked one by one instead.
         sent = [(each, list(self._blocks(each))) for each in map(self.qnodes.as_loaded, circuits)]
         blocks = [block for _, own in sent for block in own]
-        plan, tables = self._plan(blocks), [table for block in blocks for table in block.tables]
+        plan, found = self._plan(blocks), [each for block in blocks for each in block.outcomes]
         for outcomes in self.device.run(plan, int(call.rng.integers(2**63)), call.spender):
-            tables[outcomes.circuit][outcomes.lane.rows] += outcomes.counts()
+            found[outcomes.circuit].append(outcomes)
             call.progress.advance(len(outcomes.lane.rows), round(outcomes.lane.shots.mean()))
         if (tracker := self.device.tracker).active:
             shots = np.concatenate([[], *(request.shots for request in plan.requests)])
@@ -164,8 +170,7 @@ class ProcessorBackend(Backend):
                 tape = traced(circuit.function, *(each[:rows] for each in block.operands))
                 tapes, joined = self._transforms([tape])
                 requests = [request_of(tape, shots)._replace(places=places) for tape in tapes]
-            size_of_tables = len(requests), len(places), 2 ** len(requests[0].shape.measured)
-            yield _SentBlock(block, requests, joined, np.zeros(size_of_tables))
+            yield _SentBlock(block, requests, joined, [[] for _ in requests])
 
     def _plan(self, blocks: Sequence[_SentBlock]) -> RoundPlan:
         requests = [request for block in blocks for request in block.requests]
