@@ -150,12 +150,14 @@ class Mitigated(Backend):
         return circuit.on(MatrixPairs(patches, kernels), each)
 
     def _twirled(self, circuit: Circuit, pairs: Pairs, rng: np.random.Generator) -> list[Circuit]:
-        """The same shots, shared among disguised copies of each pair."""
+        """The same shots, shared among copies of each pair, so that their errors average away."""
         shots, copies = circuit.shots, self._profile.twirls
-        if circuit.joins_kernels or copies == 1:
+        if copies == 1 or (circuit.joins_kernels and not self._profile.pack):
             return [circuit]
         if not isinstance(shots, Tensor):
             copies = min(copies, shots)
+        if circuit.joins_kernels:  # It cannot be twirled, but its copies meet different slots.
+            return [circuit.on(pairs, (shots + turn) // copies) for turn in range(copies)]
 
         def shots_of(turns: Tensor) -> int | Tensor:
             if isinstance(shots, Tensor):

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import tracemalloc
 import warnings
 from itertools import combinations
 
@@ -184,6 +185,34 @@ def test_calibration_corrects_slots_whose_errors_differ():
         return float((2 * zeros / circuit.shots - 1 - circuit.pairs.exact()).square().mean().sqrt())
 
     assert error(mitigation="calibrate", calibration_shots=20_000) < error() / 3
+
+
+def test_calibration_shares_the_shots_of_a_matrix_test_among_slots():
+    patches, kernels = (torch.nn.functional.normalize(torch.randn(n, 4)) for n in (100, 2))
+
+    def error(**keys):
+        backend = qc.load_backend(LARGE, pack=True, mitigation="calibrate", **keys)
+        with qc.track() as ledger:
+            options = {"estimator": "matrix", "shots": 8001}
+            found = qc.inner_product(patches, kernels, backend=backend, **options)
+        assert ledger.by_subroutine["inner_product"].shots == 200 * 8001
+        return float((found - patches @ kernels.T).square().mean().sqrt())
+
+    assert error() < 0.75 * error(twirls=1)
+
+
+def test_a_round_holds_the_counts_of_few_blocks_at_once():
+    from qiskit_aer import AerSimulator
+
+    backend = qc.load_backend(AerSimulator(method="matrix_product_state"), loading="unary")
+    rows, all_counts = torch.rand(96, 19), 96 * 2**20 * 8
+    tracemalloc.start()
+    try:
+        qc.inner_product(rows, rows[0], shots=2, backend=backend)
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < 0.75 * all_counts
 
 
 def rms_error(backend, length):
