@@ -8,9 +8,10 @@ from itertools import chain
 import torch
 from torch import Tensor, nn
 
+from qcnn_pl.conversion.batches import Inputs, batches_in
 from qcnn_pl.conversion.copies import copy_of, exact_copy, make_emulated, quantum_layers
 from qcnn_pl.conversion.selection import VARIATIONAL, Fate
-from qcnn_pl.conversion.watching import Inputs, LayerCall, Usage, batches_in, watching
+from qcnn_pl.conversion.watching import LayerCall, Usage, watching
 from qcnn_pl.core.errors import InputError, QcnnError
 from qcnn_pl.core.ledger import untracked
 from qcnn_pl.core.tables import Tabular, number

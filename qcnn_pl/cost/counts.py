@@ -9,8 +9,9 @@ from torch import Tensor, nn
 
 from qcnn_pl.backends.call import Backend
 from qcnn_pl.backends.registry import load_backend
+from qcnn_pl.conversion.batches import Inputs
 from qcnn_pl.conversion.copies import exact_copy, quantum_layers
-from qcnn_pl.conversion.watching import Inputs, LayerCall, watching
+from qcnn_pl.conversion.watching import LayerCall, watching
 from qcnn_pl.core.circuit import Circuit, Step
 from qcnn_pl.core.convolution import Convolution, InputGradient, KernelGradient, ProductGradient
 from qcnn_pl.core.cost import Cost

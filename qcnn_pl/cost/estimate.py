@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor, nn
 
+from qcnn_pl.conversion.batches import Inputs
 from qcnn_pl.conversion.copies import exact_copy
-from qcnn_pl.conversion.watching import Inputs
 from qcnn_pl.core.cost import Cost
 from qcnn_pl.core.errors import InputError
 from qcnn_pl.core.tables import aligned, as_html, bulleted, number

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from qcnn_pl.conversion.watching import LAYER_TYPES, Inputs, tensors_in
+from qcnn_pl.conversion.batches import Inputs, tensors_in
+from qcnn_pl.conversion.watching import LAYER_TYPES
 from qcnn_pl.core.errors import InputError
 
 #: A function of whatever a model returns, such as a loss.

@@ -16,8 +16,8 @@ from torch import Tensor, nn
 
 from qcnn_pl import estimators
 from qcnn_pl.backends.call import Call
+from qcnn_pl.conversion.batches import Inputs
 from qcnn_pl.conversion.copies import copy_of, exact_copy, make_emulated, quantum_layers
-from qcnn_pl.conversion.watching import Inputs
 from qcnn_pl.core.cost import Cost
 from qcnn_pl.core.draws import seeded
 from qcnn_pl.core.errors import InputError, check_whole
