@@ -337,9 +337,9 @@ def list_devices() -> None:
 @devices.command("check")
 def check_device(backend: Device, yes: Yes = False) -> None:
     """Check signs, bit order, variance, fresh noise and seeding, and measure speed."""
+    from qcnn_pl.backends.billing import Bill
     from qcnn_pl.backends.registry import load_backend
     from qcnn_pl.conformance.backend import check_backend, quote_checks
-    from qcnn_pl.experiments.training.pricing import Bill
 
     if (device := load_backend(backend)).paid:
         Bill([device], quote_checks(backend)).confirm(asks=not yes)
@@ -373,11 +373,11 @@ def imitate_device(
     yes: Yes = False,
 ) -> None:
     """Write an emulator profile that imitates a backend's noise."""
+    from qcnn_pl.backends.billing import Bill
     from qcnn_pl.backends.emulation import quoted, stand_in
     from qcnn_pl.backends.registry import load_backend
     from qcnn_pl.conformance.backend import imitate
     from qcnn_pl.core.draws import seeded
-    from qcnn_pl.experiments.training.pricing import Bill
     from qcnn_pl.formats.storage import write_bytes
 
     check_whole("--shots", shots, 1)

@@ -1,12 +1,12 @@
 """The quantum cost of an experiment or of a trained run."""
 
+from qcnn_pl.backends.billing import Bill
 from qcnn_pl.cost.estimate import CostEstimate, estimate_cost
 from qcnn_pl.experiments.data import Dataset
 from qcnn_pl.experiments.files.experiment import Experiment, Overrides, load_experiment
 from qcnn_pl.experiments.networks.build import build_network
 from qcnn_pl.experiments.training.inference import load_network
 from qcnn_pl.experiments.training.planning import within_budget
-from qcnn_pl.experiments.training.pricing import Bill
 from qcnn_pl.experiments.training.runs import Run
 from qcnn_pl.experiments.training.sources import data_of, load_run_data
 from qcnn_pl.experiments.training.tasks import task_of

@@ -28,6 +28,8 @@ from qcnn_pl.cost.scores import OfOutput, default_loss, heads_of, margins
 from qcnn_pl.nn.layer import QuantumLayer
 from qcnn_pl.subroutines.methods import Methods
 
+MOST_SHOTS = 10**9
+_MOST_PRICES = 10
 #: The values of σ that a plan chooses among.
 _SIGMAS = tuple(2.0**power for power in range(-2, 11))
 #: Any number would serve, since variance falls as 1/shots. With many, none is lost to rounding.
@@ -44,7 +46,6 @@ _KEPT_OPTIONS = ("estimator", "allocation", "centre", "tile", "product", "gradie
 Options = dict[str, Any]
 #: The options of each layer, by its path.
 Choice = dict[str, Options]
-MOST_SHOTS, _MOST_PRICES = 10**9, 10
 Model = TypeVar("Model", bound=nn.Module)
 
 

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from torch import nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
+from qcnn_pl.backends.billing import Bill
 from qcnn_pl.backends.call import Backend
 from qcnn_pl.core.cost import Quote
 from qcnn_pl.core.errors import InputError, QcnnError, check_whole
@@ -23,7 +24,6 @@ from qcnn_pl.experiments.files.own_objects import Loss
 from qcnn_pl.experiments.scores import MEASURES, Outcome, Runs, backend_name
 from qcnn_pl.experiments.sweeps.results import Results, SweepFolder, cells_at
 from qcnn_pl.experiments.sweeps.sweep_file import GridPoint, SweepFile, read_sweep
-from qcnn_pl.experiments.training.pricing import Bill
 from qcnn_pl.experiments.training.runs import Folder, Run
 from qcnn_pl.experiments.training.trainer import complete, quote_run
 from qcnn_pl.formats.textfiles import Document, user_path

@@ -1,21 +1,19 @@
 """What a run will spend, found by emulation before it starts, and how it keeps to its budget."""
 
 import math
-import sys
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 
 import torch
 from torch import Tensor, nn
 
-from qcnn_pl.backends.call import Backend
+from qcnn_pl.backends.billing import Bill
 from qcnn_pl.backends.emulation import quoted
 from qcnn_pl.conversion.copies import borrowed, make_emulated, own_qnodes, quantum_layers
 from qcnn_pl.core.cost import Cost, Quote
 from qcnn_pl.core.draws import seeded
-from qcnn_pl.core.errors import InputError, QcnnError
+from qcnn_pl.core.errors import InputError
 from qcnn_pl.core.ledger import Ledger, track, untracked
 from qcnn_pl.cost.counts import backward_cost, observe, worst_forward_cost
 from qcnn_pl.cost.scores import OfOutput
@@ -140,62 +138,6 @@ def _price_batch(network: nn.Module, inputs: Tensor, loss: OfOutput | None, wors
 
 def _without_blanks(layer: nn.Module, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
     return inputs[0] + torch.rand_like(inputs[0]), *inputs[1:]
-
-
-class Bill:
-    """What some work would send to the paid backends, and to the fakes that are priced as such."""
-
-    def __init__(self, backends: Iterable[Backend], quote: Quote) -> None:
-        billed = {each.name: each for each in backends if each.paid or each.bills_seconds}
-        self.backends, self.quote = list(billed.values()), quote
-        self.is_paid = any(each.paid for each in self.backends)
-        self._names = ", ".join(billed)
-        self._tariffs = [each.tariff for each in self.backends if each.tariff and each.tariff.date]
-
-    def confirm(self, asks: bool) -> None:
-        """Print the bill. If it ``asks``, go on only if the user says yes."""
-        print(self, file=sys.stderr)
-        if not asks:
-            return
-        print("Go on? [y/N] ", end="", file=sys.stderr, flush=True)
-        with suppress(EOFError, OSError):
-            if input().strip().lower() in ("y", "yes"):
-                return
-        raise QcnnError(
-            f"Nothing was sent to {self._names}. To go on without being asked, add --yes, or "
-            "confirm=False in Python."
-        )
-
-    def to_dict(self) -> dict[str, object]:
-        """Seconds and dollars are ``None`` where there is no such bill, or no tariff."""
-        has_seconds = any(each.bills_seconds for each in self.backends)
-        has_dollars = 0 < len(self._tariffs) == len(self.backends)
-        return {
-            "jobs": self.quote.jobs,
-            "processor_seconds": self.quote.seconds if has_seconds else None,
-            "dollars": self.quote.dollars if has_dollars else None,
-            "accounts": [payer for each in self.backends if (payer := each.account)],
-        }
-
-    def __str__(self) -> str:
-        backends, names, quote, tariffs = self.backends, self._names, self.quote, self._tariffs
-        if not backends:
-            return "This backend is not paid, and bills no jobs or processor time."
-        if self.is_paid:
-            lines = [f"Paid time on {names}: about {quote}"]
-        else:
-            lines = [f"{names} runs offline for nothing. A real processor would get about {quote}"]
-        timed = [each.tariff for each in backends if each.tariff and each.bills_seconds]
-        lines += [tariff.time(quote) for tariff in timed[:1]]
-        if len(tariffs) == len(backends):
-            dates = " and ".join(dict.fromkeys(tariff.date for tariff in tariffs))
-            lines.append(f"Price: about ${quote.dollars:,.2f}, at the tariff of {dates}.")
-        else:
-            lines.append("The price is not known. A [tariff] table in the profile can state it.")
-        lines += dict.fromkeys(tariff.note for tariff in tariffs if tariff.note)
-        payers = {each.name: each.account for each in backends}
-        lines += [f"{name} is charged to {payer}." for name, payer in payers.items() if payer]
-        return "\n".join(lines)
 
 
 class Budget:

@@ -48,7 +48,8 @@ _EXTENSIBLE = {
 }
 _LENGTH = {"training.epochs", "training.steps"}
 #: In a checkpoint, these mark the best validation's weights and the optimiser's state.
-BEST, MOMENT = "best/", re.compile(r"optimizer\.(\d+)\.(\w+)")
+BEST = "best/"
+MOMENT = re.compile(r"optimizer\.(\d+)\.(\w+)")
 
 
 class Run:

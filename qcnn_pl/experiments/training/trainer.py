@@ -7,6 +7,7 @@ from pathlib import Path
 
 from torch import nn
 
+from qcnn_pl.backends.billing import Bill
 from qcnn_pl.conversion.copies import copy_of
 from qcnn_pl.core.draws import seeded
 from qcnn_pl.core.errors import InputError
@@ -29,7 +30,7 @@ from qcnn_pl.experiments.training.checks import refuse_idle_keys, trainable
 from qcnn_pl.experiments.training.diagnosis import diagnosed, first_calls
 from qcnn_pl.experiments.training.loop import Loop
 from qcnn_pl.experiments.training.planning import planned, within_budget
-from qcnn_pl.experiments.training.pricing import Bill, Budget, Price, is_paid
+from qcnn_pl.experiments.training.pricing import Budget, is_paid
 from qcnn_pl.experiments.training.runs import BASELINE, Folder, Run, folder_for, latest_folder
 from qcnn_pl.experiments.training.sources import data_of
 from qcnn_pl.formats.storage import read_tensors, write_bytes, write_tensors
@@ -108,7 +109,7 @@ def fit(experiment: Experiment, data: Dataset) -> tuple[nn.Module, Ledger]:
         loop = Loop(task, Progress(shown=False))
         refuse_idle_keys(task, stored=None)
         if is_paid(task.network):
-            Bill(build.backends_of(task.network), Price(task).left().quote).confirm(asks=False)
+            _announce(loop, confirm=False)
         loop.train()
         if loop.is_cut_short:
             steps = f"{loop.done} of {task.steps} steps"
@@ -151,10 +152,10 @@ def complete(
         with trainable(experiment, data) as task:
             if resumes and run.initial_file.exists():
                 task.load(read_tensors(run.initial_file)[0], run.initial_file)
-            loop, plan, stored = Loop(task, progress), task.plan, None
+            loop, plan = Loop(task, progress), task.plan
             if resumes:
                 loop.restore(run)
-                stored = run.experiment()
+            stored = run.experiment() if resumes else None
             if not shared_baselines:  # A key of a sweep may be meant for other cells.
                 refuse_idle_keys(task, stored)
             controls = companions.controls_of(task, stored.training.controls if stored else ())
