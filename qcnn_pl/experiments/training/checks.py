@@ -32,17 +32,24 @@ def trainable(experiment: Experiment, data: Dataset) -> Iterator[Task]:
 
 def _check_trainable(task: Task) -> None:
     """Refuse a network, a loss and data that cannot be trained together."""
-    plan, network, labels = task.plan, task.network, task.data.validation_labels
+    plan, network, data = task.plan, task.network, task.data
+    labels = data.validation_labels
     for key in ("keep_best", "patience", "validate_every"):
         if getattr(plan, key) and labels is None:
             raise InputError(
                 f"training.{key} needs validation images, and these data have none. "
                 "Hold some out with data.validation_fraction = 0.1."
             )
-    if plan.monitor == "auc" and labels is not None and len(labels[:].unique()) == 1:
+    needs_variety = plan.monitor in ("auc", "r2") and data.outputs
+    if needs_variety and labels is not None and len(labels[:].unique(dim=0)) == 1:
         raise InputError(
-            "The validation images are all of one class, so they have no AUC. "
+            f"The validation images all have one label, so {plan.monitor!r} is undefined. "
             'Hold out more of them, or set training.monitor = "loss".'
+        )
+    if isinstance(plan.class_weights, list) and len(plan.class_weights) != len(data.classes):
+        raise InputError(
+            f"training.class_weights has {len(plan.class_weights)} numbers. Give one for each of "
+            f'the {len(data.classes)} classes {data.classes[:20]}, or "balanced".'
         )
     if plan.max_seconds and own_qnodes(network):
         raise InputError("max_seconds cannot limit a QNode of your own. Give max_shots instead.")

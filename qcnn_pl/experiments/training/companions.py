@@ -215,8 +215,10 @@ def _linear_scores(task: Task, seen: Callable[[Tensor], Tensor]) -> Measures:
     features, targets = {}, {}
     for part, samples in _samples(task).items():
         batches = (task.batch(part, each) for each in samples.split(task.plan.batch_size))
-        rows = [(seen(x).reshape(len(x), -1).float().cpu(), y.cpu()) for x, y in batches]
-        features[part], targets[part] = map(torch.cat, zip(*rows, strict=True))
+        rows = [(seen(x).reshape(len(x), -1).cpu(), y.cpu()) for x, y in batches]
+        values, targets[part] = map(torch.cat, zip(*rows, strict=True))
+        # Ridge rounds the targets to the precision of the features.
+        features[part] = values.to(torch.promote_types(targets[part].dtype, torch.float32))
     mean = features["train"].mean(dim=0)
     scale = float((features["train"] - mean).std()) or 1
     inputs = {part: ((each - mean) / scale).numpy() for part, each in features.items()}

@@ -299,9 +299,4 @@ def _class_weights(task: Task) -> Tensor | None:
     if plan.class_weights == "balanced":
         sizes = data.train_labels[:].bincount(minlength=len(data.classes)).clamp(min=1)
         return len(data.train_labels) / (len(sizes) * sizes)
-    if len(plan.class_weights) != len(data.classes):
-        raise InputError(
-            f"training.class_weights has {len(plan.class_weights)} numbers. Give one for each of "
-            f'the {len(data.classes)} classes {data.classes[:20]}, or "balanced".'
-        )
     return torch.tensor(plan.class_weights)

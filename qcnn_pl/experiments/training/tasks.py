@@ -248,7 +248,9 @@ class Regression(Task):
     def measures(self, *kept: Tensor) -> Measures:
         """R² and the RMSE are means over the targets. If none of them varies, there is no R²."""
         errors, variances, means, _ = kept
-        error, variance = errors.mean(dim=0), variances.mean(dim=0) + means.var(dim=0, correction=0)
+        error = errors.mean(dim=0)
+        # Without the shift, rounding would leave a constant a variance such as 1e-34.
+        variance = variances.mean(dim=0) + (means - means[0]).var(dim=0, correction=0)
         # As in scikit-learn, a constant target scores 1 if it is met, and else 0.
         explained = torch.where(variance > 0, 1 - error / variance, error == 0)
         return {

@@ -7,6 +7,7 @@ from sklearn.metrics import roc_auc_score
 
 import qcnn_pl as qc
 from qcnn_pl.experiments import Dataset, evaluate, load_data, load_experiment, load_model, train
+from qcnn_pl.experiments.costing import run_price
 from qcnn_pl.experiments.scores import prefixed
 from qcnn_pl.experiments.training import tasks
 from qcnn_pl.experiments.training.runs import Run
@@ -79,6 +80,8 @@ def test_balanced_weights_give_each_class_half_of_the_loss(small):
     assert expected != pytest.approx(losses.mean().item())
     with pytest.raises(qc.InputError, match=r"3 numbers.*2 classes"):
         train(small, "wrong", {"training.class_weights": [1, 2, 3]})
+    with pytest.raises(qc.InputError, match=r"3 numbers.*2 classes"):
+        run_price(small, {"training.class_weights": [1, 2, 3]})
 
 
 def test_repeats_give_the_spread_over_shots(small):

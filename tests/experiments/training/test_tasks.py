@@ -59,6 +59,20 @@ def test_a_failed_regression_is_diagnosed_and_keeps_its_best_r2(small):
     assert "guessing the mean" in summary["diagnosis"][0]
 
 
+def test_targets_that_do_not_vary_have_no_r2_to_report_or_to_monitor(small):
+    images, targets = brightness(48)
+    constant = np.full(7, 1e9 + 0.1)  # Its mean over seven is not quite itself.
+    held_out = (images[24:31], constant), (images[31:38], constant)
+    data = ((images[:24], 1e9 + targets[:24].astype(float)), *held_out)
+    summary = train(small, "run", REGRESSION | {"training.controls": ["linear"]}, data=data)
+    assert (summary["test_r2"], summary["validation_r2"]) == (None, None)
+    assert "test_r2" not in summary["controls"]["linear"]
+    assert summary["controls"]["linear"]["test_rmse"] < 1  # In float32, 1e9 is rounded to 64s.
+    monitored = REGRESSION | {"training.monitor": "r2", "training.keep_best": True}
+    with pytest.raises(qc.InputError, match="'r2' is undefined"):
+        train(small, "monitored", monitored, data=data)
+
+
 def test_your_own_loss_is_trained_and_reported_and_cannot_change_on_resuming(small):
     smooth = nn.CrossEntropyLoss(label_smoothing=0.3)
     summary = train(small, "run", EXACT | {"training.batch_size": 5}, loss=smooth)
