@@ -1,7 +1,7 @@
 """Turn the declaration of an option into its check, its place in a signature, and its help."""
 
+import ast
 import inspect
-import re
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import field, fields
@@ -17,7 +17,6 @@ Documented = TypeVar("Documented", bound=Callable[..., object])
 Problem = Mapping[str, Any]
 #: The key that says which kind of table one is, where several kinds may stand.
 _TAG = "type"
-_QUOTED = re.compile("'(.*?)'")
 #: The default of an option whose value is chosen for each layer.
 AUTO = "auto"
 
@@ -75,16 +74,21 @@ def complaint(problems: Sequence[Problem], annotation: object = None) -> str:
         case "union_tag_not_found":
             return f"the key {_TAG!r} is required."
         case "union_tag_invalid":
-            tag, choices = problem["ctx"]["tag"], _QUOTED.findall(problem["ctx"]["expected_tags"])
+            tag, choices = problem["ctx"]["tag"], _listed(problem["ctx"]["expected_tags"])
             return f"{_TAG} cannot be {tag!r}. {suggest(tag, choices)}"
         case "literal_error":
-            choices = _QUOTED.findall(problem["ctx"]["expected"])
+            choices = _listed(problem["ctx"]["expected"])
             return f"cannot be {given!r}. {suggest(given, choices)}"
     wanted = " or ".join(each["msg"].partition(" should ")[2] or each["msg"] for each in problems)
     if (parts := get_args(annotation)) and isinstance(parts[-1], str):
         off = ", or None to turn it off" if type(None) in get_args(parts[0]) else ""
         wanted = f"be {parts[-1]}{off}"
     return f"must {wanted}; got {repr(given)[:80]}."
+
+
+def _listed(choices: str) -> list[object]:
+    """The values in pydantic's text, such as ``'max', 'avg' or None``."""
+    return ast.literal_eval(f"[{choices.replace(' or ', ', ')}]")
 
 
 def takes_options(options: Mapping[str, Option]) -> Callable[[Documented], Documented]:

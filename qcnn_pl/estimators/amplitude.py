@@ -64,6 +64,8 @@ class PhaseEstimation(TalliedPairCircuit):
 
     def advice(self, max_wires: int) -> str:
         wires = self.shot_cost.wires - self.bits
+        if wires > max_wires:
+            return super().advice(max_wires)
         return f"Use a larger epsilon, or estimator='mle', which needs {wires} at any epsilon."
 
 

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qcnn_pl.core.circuit import Rounds
+from qcnn_pl.core.circuit import Circuit, Rounds
 from qcnn_pl.core.operands import Pairs
 from qcnn_pl.estimators.base import Estimator, PairCircuit, Precision
 from qcnn_pl.estimators.hadamard import HadamardTest
@@ -36,12 +36,16 @@ _HISTORIES_AT_ONCE = 2048
 
 
 class AmplifiedTest(HadamardTest):
-    """Refuses calibration. Corrected counts look too certain, so a pair would stop too early."""
+    """A test whose counts are weighed by its own law, so nothing may stand in for them."""
 
     on_vectors = PairCircuit.on_vectors  # A layer's QNode gives the chances of both outcomes.
 
     def expected(self) -> Tensor:
+        # Corrected counts look more certain than they are, so a pair would stop too early.
         raise self.lacks("expected tally")
+
+    def unary(self) -> Circuit:
+        raise self.lacks("unary form")
 
 
 class Round(NamedTuple):
@@ -87,7 +91,7 @@ class Iterative(Estimator):
     def circuits(self, pairs: Pairs, precision: Precision) -> list[AmplifiedTest]:
         # A backend may charge for each circuit, as calibration does. So the shallower circuits of
         # a round are stated too, each with one shot on one pair.
-        one = pairs.select(pairs.live.flatten().cumsum(0).view(pairs.shape).eq(1) & pairs.live)
+        one = pairs.at(pairs.live.flatten().nonzero()[:1, 0])
         bound = []
         for depths, shots, _ in schedule(*precision.bound):
             bound += [AmplifiedTest(one, 1, depth // 2) for depth in depths[:-1]]

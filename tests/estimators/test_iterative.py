@@ -96,3 +96,12 @@ def test_zero_vectors_take_no_shot():
 def test_a_layers_qnode_gives_the_chances_of_both_outcomes():
     layer = qc.QuantumLinear(4, 2, estimator="iterative", epsilon=0.1, backend="default.qubit")
     assert layer.qnode(torch.ones(4), layer.weight[0].detach()).shape == (2,)
+
+
+@pytest.mark.parametrize("epsilon", [0.5, 0.05])
+@pytest.mark.parametrize("option", [{"loading": "unary"}, {"mitigation": "calibrate"}], ids=str)
+def test_counts_of_another_law_are_refused_even_with_no_grover_iteration(epsilon, option):
+    backend = qc.load_backend("qcnn.qubit", **option)
+    with qc.track() as ledger, pytest.raises(qc.InputError, match="AmplifiedTest gives no"):
+        errors_and_ledger([0.3], 1, backend, epsilon=epsilon)
+    assert ledger.shots == 0

@@ -173,7 +173,7 @@ def test_an_overflowing_gradient_passes_through_for_loss_scaling():
         ({"shots": True}, "shots must be a whole number"),
         ({"sigma": -1, "delta": "0.1"}, "delta must be.*sigma must be"),
         ({"cap": 0}, "cap must be"),
-        ({"pool": "mean"}, "pool cannot be 'mean'"),
+        ({"pool": "mean"}, "pool cannot be 'mean'. Choose from 'max', 'avg', None"),
         ({"estimator": "amplitud"}, "Did you mean 'amplitude'"),
         ({"epsilom": 0.1}, "Did you mean 'epsilon'"),
         ({"shots": 5, "epsilon": 0.1}, "epsilon or shots, not both"),

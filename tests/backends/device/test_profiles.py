@@ -209,6 +209,9 @@ def test_a_circuit_too_wide_names_its_qubits_and_what_would_fit():
     backend, vector = qc.load_backend("qcnn.qubit", max_wires=9), torch.ones(8)
     with pytest.raises(qc.InputError, match=r"needs 13 qubits.*larger epsilon.*'mle'.*needs 4"):
         qc.inner_product(vector, vector, backend=backend, estimator="amplitude", epsilon=0.01)
+    narrow = qc.load_backend("qcnn.qubit", max_wires=3)
+    with pytest.raises(qc.InputError, match="Use tile=4"):
+        qc.inner_product(vector, vector, backend=narrow, estimator="amplitude")
     assert (
         qc.inner_product(vector, vector, backend=backend, estimator="amplitude", epsilon=0.11) == 8
     )
