@@ -108,21 +108,20 @@ class QubitUnitary(qml.QubitUnitary):
         return elementary_gates([qml.QubitUnitary(self.data[0], self.wires)])
 
 
+@qml.QueuingManager.stop_recording()
 def _expanded(
     operations: Iterable[Operator], accepted: Callable[[Operator], bool]
 ) -> list[Operator]:
-    def expand(operations: Iterable[Operator]) -> Iterator[Operator]:
-        for operation in operations:
-            if accepted(operation):
-                yield operation
-            elif isinstance(operation, qml.StatePrep) and np.isrealobj(operation.data[0]):
-                yield from expand([load_state(operation.data[0], operation.wires)])
-            # Controls are expanded before their targets, so a phase that is left is global.
-            elif not isinstance(operation, qml.GlobalPhase | qml.Identity):
-                yield from expand(operation.decomposition())
-
-    with qml.QueuingManager.stop_recording():
-        return list(expand(operations))
+    gates = []
+    for operation in operations:
+        if accepted(operation):
+            gates.append(operation)
+        elif isinstance(operation, qml.StatePrep) and np.isrealobj(operation.data[0]):
+            gates += _expanded([load_state(operation.data[0], operation.wires)], accepted)
+        # Controls are expanded before their targets, so a phase that is left is global.
+        elif not isinstance(operation, qml.GlobalPhase | qml.Identity):
+            gates += _expanded(operation.decomposition(), accepted)
+    return gates
 
 
 def _with_operations(tape: qml.tape.QuantumScript, operations: list[Operator]) -> Transformed:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
 from torch import Tensor, nn
+from torch.autograd.functional import vjp
 from torch.nn import functional, grad
 
 from qcnn_pl.core.errors import InputError
@@ -93,7 +93,7 @@ class Geometry:
 
     def unpad(self, gradient: Tensor, images: Tensor) -> Tensor:
         """The adjoint of :meth:`pad`: a margin's gradient goes to the pixel that it copied."""
-        return _adjoint(self.pad, images, gradient)
+        return vjp(self.pad, images, gradient)[1]
 
     def windows(self, padded: Tensor) -> Tensor:
         """A view of the patches: (images, groups, *output size, channels, *kernel size)."""
@@ -105,16 +105,14 @@ class Geometry:
 
     def fold(self, patches: Tensor, padded: Tensor) -> Tensor:
         """The adjoint of :meth:`windows`: each pixel gets the sum over the patches that hold it."""
-        return _adjoint(self.windows, padded, patches.reshape(self.windows(padded).shape))
+        return vjp(self.windows, padded, patches.reshape(self.windows(padded).shape))[1]
 
     def box_sums(self, maps: Tensor) -> Tensor:
         """The sum over each patch of each map, taken one axis at a time."""
         for axis in range(self.rank):
             spans = maps.unfold(2 + axis, self.reach[axis], self.stride[axis])
             first, *others = spans[..., :: self.dilation[axis]].unbind(dim=-1)
-            maps = first + others.pop() if others else first.clone()
-            for shifted in others:
-                maps += shifted
+            maps = sum(others, start=first)
         return maps
 
     def convolve(self, padded: Tensor, weight: Tensor) -> Tensor:
@@ -165,9 +163,3 @@ class Geometry:
 
 def size_text(size: Any) -> str:
     return "×".join(map(str, size))
-
-
-def _adjoint(linear_map: Any, example: Tensor, outputs: Tensor) -> Tensor:
-    with torch.enable_grad():
-        leaf = example.detach().requires_grad_()
-        return torch.autograd.grad(linear_map(leaf), leaf, outputs)[0]

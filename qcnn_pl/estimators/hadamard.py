@@ -36,10 +36,7 @@ class HadamardTest(TalliedPairCircuit):
         return Cost(0, 1, 1 + 2 * self.power, wires, gates)
 
     def function(self, *operands: np.ndarray) -> ProbabilityMP:
-        if self.power:
-            estimation.amplify(operands[0], operands[1], self.power)
-        else:
-            estimation.interfere(*operands)
+        estimation.amplify(operands[0], operands[1], self.power)
         return qml.probs(wires=[0])
 
     def on_vectors(self, inputs: Any, weight: Any) -> MeasurementProcess:

@@ -3,7 +3,6 @@
 A transposed one is the ordinary convolution of a spread input with flipped kernels.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -62,9 +61,6 @@ class QuantumConv(QuantumLayer):
         for number in numbers:
             check_whole(name, number, lowest)
         return numbers * self.axes if len(numbers) == 1 else numbers
-
-    def _kernel_shape(self) -> tuple[int, int]:
-        return self.out_channels, self.in_channels // self.groups * math.prod(self.kernel_size)
 
     def _check_shape(self, inputs: Tensor) -> None:
         has_axes = inputs.ndim - self.axes in (1, 2)

@@ -89,7 +89,8 @@ class QuantumLayer(qml.qnn.TorchLayer):
         """
         check_names(options, tuple(LAYER_OPTIONS))
         backend = load_backend(options.pop("backend")) if "backend" in options else self.backend
-        settings = self.settings.updated(options, self._kernel_shape(), backend.runs_circuits)
+        kernels, entries = self.convolution_weight().flatten(1).shape
+        settings = self.settings.updated(options, (kernels, entries), backend.runs_circuits)
         if settings.pool and not self.axes:
             raise InputError("A dense layer has no axes to pool over. Leave pool out.")
         settings.check_effect(options, backend)
@@ -238,9 +239,6 @@ class QuantumLayer(qml.qnn.TorchLayer):
         with call.running(images, kernels):
             maps = algorithm.forward(images, kernels, bias, geometry, settings, call)
         return maps.to(inputs.dtype).reshape(*inputs.shape[: -self.axes - 1], *maps.shape[1:])
-
-    def _kernel_shape(self) -> tuple[int, int]:
-        raise NotImplementedError
 
     def _check_shape(self, inputs: Tensor) -> None:
         raise NotImplementedError

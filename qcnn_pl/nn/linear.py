@@ -47,9 +47,6 @@ class QuantumLinear(QuantumLayer, nn.Linear):
             check_whole(name, count, lowest=1)
         super().__init__(options, device, dtype, bias=bias, **arguments)
 
-    def _kernel_shape(self) -> tuple[int, int]:
-        return self.out_features, self.in_features
-
     def _check_shape(self, inputs: Tensor) -> None:
         if inputs.shape[-1:] != (self.in_features,):
             raise InputError(

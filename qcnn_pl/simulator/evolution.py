@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
-from pennylane.devices.qubit import apply_operation, create_initial_state
+from pennylane.devices.qubit import apply_operation
 from pennylane.operation import Operator, StatePrepBase
 from pennylane.tape import QuantumScript
+from scipy.sparse import issparse
 from threadpoolctl import ThreadpoolController
 
 from qcnn_pl.compiled.jit import compiled, summing
@@ -162,19 +163,11 @@ def _branch(table: np.ndarray, rows: np.ndarray) -> Branch:
 
 
 def _start(preparation: Operator, wires: int) -> np.ndarray | tuple[Branch, ...]:
-    own = preparation.wires.tolist()
     # An operator that knows its states as two branches, such as JointStates, is loaded lazily.
-    if own == list(range(wires)) and hasattr(preparation, "branches"):
+    if preparation.wires.tolist() == list(range(wires)) and hasattr(preparation, "branches"):
         return tuple(_branch(*branch) for branch in preparation.branches())
-    if type(preparation) is not qml.StatePrep or preparation.is_sparse:
-        states = np.asarray(create_initial_state(range(wires), preparation)).reshape(-1, 2**wires)
-    elif own == list(range(wires)):
-        states = np.asarray(preparation.data[0]).reshape(-1, 2**wires)
-    else:
-        given = np.asarray(preparation.data[0]).reshape(-1, 2 ** len(own))
-        states = np.zeros((len(given), 2**wires), given.dtype)
-        places = sum(np.ix_(*([0, 2 ** (wires - 1 - wire)] for wire in own)))
-        states[:, np.ravel(places)] = given
+    states = preparation.state_vector(wire_order=list(range(wires)))
+    states = np.asarray(states.toarray() if issparse(states) else states).reshape(-1, 2**wires)
     if np.iscomplexobj(states) and states.imag.any():
         return states.astype(np.complex128, copy=False)
     return states.real.astype(np.float64, copy=False)
