@@ -103,7 +103,7 @@ class Iterative(Estimator):
     ) -> Rounds[Tensor]:
         rounds = schedule(*precision.bound)
         cosines = torch.zeros(pairs.shape, dtype=torch.float64, device=pairs.live.device)
-        unsettled, places = pairs.select(pairs.live), pairs.live.flatten().nonzero()[:, 0]
+        places = pairs.live.flatten().nonzero()[:, 0]  # Those of the pairs that are not settled.
         # Single precision is several times faster, and resolves all but the finest grids.
         dtype = torch.float32 if rounds[-1].cell > 1e-4 else torch.float64
         cells = torch.arange(round(math.pi / rounds[0].cell), dtype=dtype, device=places.device)
@@ -116,7 +116,7 @@ class Iterative(Estimator):
         for this, following in pairwise([*rounds, rounds[-1]]):
             if not len(places):
                 break
-            found = yield from _measure(unsettled, depth[history], this)
+            found = yield from _measure(pairs.at(places), depth[history], this)
             seen, history = (history * (this.shots + 1) + found).unique(return_inverse=True)
             parent, found = seen // (this.shots + 1), seen % (this.shots + 1)
             angles = angles[parent]
@@ -130,10 +130,8 @@ class Iterative(Estimator):
             cosine, is_settled, depth, angles = map(torch.cat, zip(*verdicts, strict=True))
 
             cosines.view(-1)[places] = cosine.double()[history]
-            if is_settled.any():
-                goes_on = ~is_settled[history]
-                unsettled = unsettled.select(goes_on.view(unsettled.shape))
-                places, history = places[goes_on], history[goes_on]
+            goes_on = ~is_settled[history]
+            places, history = places[goes_on], history[goes_on]
         return cosines
 
 

@@ -167,9 +167,6 @@ class TalliedVectorCircuit(VectorCircuit):
         wires = self.extra_wires + register_size(self.shape[1])
         return Cost(0, 1, 1, wires, gate_counts.loading_gates(wires))
 
-    def operands(self, rows: Tensor) -> tuple[np.ndarray, ...]:
-        return (to_numpy(self.vectors[rows]),)
-
     def advice(self, max_wires: int) -> str:
         entries = 2 ** (max_wires - self.extra_wires)
         return (

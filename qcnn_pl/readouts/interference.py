@@ -9,6 +9,7 @@ from pennylane.measurements import ProbabilityMP
 from torch import Tensor
 
 from qcnn_pl.circuits.readout import tomography_signs
+from qcnn_pl.circuits.vectors import pad
 from qcnn_pl.core.circuit import Block
 from qcnn_pl.core.draws import Draws
 from qcnn_pl.readouts.base import Readout, TalliedVectorCircuit
@@ -20,7 +21,7 @@ class UniformInterference(TalliedVectorCircuit):
     extra_wires = 1
 
     def function(self, *operands: np.ndarray) -> ProbabilityMP:
-        return tomography_signs(operands[0], np.ones(self.shape[1]))
+        return tomography_signs(operands[0], pad(np.ones(self.shape[1])))
 
     def tally(self, counts: np.ndarray, block: Block) -> np.ndarray:
         branches = counts.reshape(len(counts), 2, -1)[:, :, : self.shape[1]]
