@@ -8,7 +8,7 @@ from abc import ABC
 from functools import partial
 from importlib import import_module
 from posixpath import commonpath
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 from pydantic import BaseModel
 
@@ -83,13 +83,11 @@ class IbmBackend(ABC):  # noqa: B024  As a backend's class is, so that it can be
     __setstate__ = reopen
 
 
-class Packing(NamedTuple):
-    """An ``IbmBackend`` held this and a ``Limits``. Both follow from its profile."""
+class Packing:
+    """An ``IbmBackend`` held this and a ``Limits``. Their fields follow from its profile."""
 
-    first: object
-    second: object
-    third: object = None
-    fourth: object = None
+    def __new__(cls, *_: object) -> Self:
+        return super().__new__(cls)
 
 
 Limits = Packing

@@ -2,6 +2,7 @@
 
 import json
 import math
+import pickle
 from pathlib import Path
 
 import pytest
@@ -12,8 +13,10 @@ import qcnn_pl as qc
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 FIRST, SECOND = FIXTURES / "format-1/models", FIXTURES / "release-0.2/models"
+BEFORE_0_4 = FIXTURES / "before-0.4"
 EXPECTED = {
-    folder: json.loads((folder / "expected.json").read_text()) for folder in (FIRST, SECOND)
+    folder: json.loads((folder / "expected.json").read_text())
+    for folder in (FIRST, SECOND, BEFORE_0_4)
 }
 
 
@@ -93,3 +96,27 @@ def test_a_file_of_save_converted_keeps_its_weights_and_its_plan():
     model = qc.load_converted(converted_network(), SECOND.parent / "converted.safetensors")
     expected = EXPECTED[SECOND]["converted"]
     check_as_it_was(model, inputs_of(expected["shape"]), expected)
+
+
+@pytest.mark.parametrize(
+    "name", ["default.qubit", "tariff", pytest.param("ibm-packed", marks=pytest.mark.plugin)]
+)
+def test_a_layer_from_between_0_3_and_0_4_finds_its_tariff_and_its_calibration(name):
+    if name.startswith("ibm"):
+        pytest.importorskip("qiskit_ibm_runtime")
+    layer = torch.load(BEFORE_0_4 / f"{name}.pt", weights_only=False)
+    inputs = inputs_of([2, 1, 3, 3]).abs()
+    exact = qc.to_classical(layer)(inputs).flatten()
+    torch.testing.assert_close(exact, torch.tensor(EXPECTED[BEFORE_0_4][name]))
+    with qc.track() as ledger:
+        layer(inputs)
+    assert ledger.by_subroutine["inner_product"].shots == 50 * len(exact)
+    assert ("calibration" in ledger.by_subroutine) == (name == "ibm-packed")
+    assert name != "tariff" or layer.backend.tariff.dollars_per_shot == 0.1
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+def test_a_classifier_from_between_0_3_and_0_4_keeps_its_ledger_and_predicts():
+    classifier = pickle.loads((BEFORE_0_4 / "classifier.pkl").read_bytes())
+    assert classifier.ledger_.shots == EXPECTED[BEFORE_0_4]["classifier"]
+    assert classifier.predict_proba(inputs_of([5, 4]).numpy()).shape == (5, 2)

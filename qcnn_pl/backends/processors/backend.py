@@ -13,6 +13,7 @@ from torch import Tensor
 
 from qcnn_pl.backends.call import Backend, Call
 from qcnn_pl.backends.device import DeviceBackend
+from qcnn_pl.backends.mitigation import Mitigated as MitigatedBySlot  # noqa: F401  For pickles.
 from qcnn_pl.backends.processors.device import ProcessorDevice, request_of
 from qcnn_pl.backends.processors.journal import resumable
 from qcnn_pl.backends.processors.packing import Outcomes, Request
