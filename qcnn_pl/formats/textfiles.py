@@ -126,4 +126,5 @@ Padding = Annotated[int, Field(ge=0, le=1000)]
 Sizes = Size | list[Size]
 #: TOML has no null, so this word turns an effect off.
 OFF = "off"
-Limit = Annotated[Count | None, BeforeValidator(lambda value: None if value == OFF else value)]
+OFF_IS_NONE = BeforeValidator(lambda value: None if value == OFF else value)
+Limit = Annotated[Count | None, OFF_IS_NONE]

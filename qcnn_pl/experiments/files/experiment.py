@@ -12,7 +12,7 @@ from torch import nn
 
 from qcnn_pl.backends.call import Backend
 from qcnn_pl.backends.profile import Profile
-from qcnn_pl.backends.registry import DEFAULT_BACKEND, is_processor, load_backend
+from qcnn_pl.backends.registry import DEFAULT_BACKEND, is_processor, is_profile_path, load_backend
 from qcnn_pl.compat.runs import ALWAYS_COUNTED, earlier_defaults
 from qcnn_pl.conversion.copies import copy_of, quantum_layers
 from qcnn_pl.core.errors import InputError, suggest
@@ -80,6 +80,7 @@ class Experiment(Table):
             raise ValueError("layers: this key is required. Add a [[layers]] table.")
         if self.model is not None and self.layers:
             raise ValueError("give layers or a model, not both.")
+        tables.check_order(self.layers)
         self.quantum_layers()
         return self
 
@@ -165,7 +166,7 @@ class Experiment(Table):
         option leaves every stored result recognisable.
         """
         return {
-            key: read_toml(Path(str(value))) if tables.names_a_profile(key, value) else value
+            key: read_toml(Path(str(value))) if _names_a_profile(key, value) else value
             for key, value in _changed(self.to_table(), self, "")
             if key not in _DECIDE_NOTHING
         }
@@ -319,11 +320,15 @@ def keys_of(overrides: Overrides) -> list[str]:
     return [key for key, _ in flatten(overrides or {})]
 
 
+def _names_a_profile(key: str, value: object) -> bool:
+    return key.endswith("backend") and isinstance(value, str) and is_profile_path(value)
+
+
 def _anchored(key: str, value: object, folder: Path) -> object:
     if is_note(value):
         return value
     names_data_files = key == "data.source" and isinstance(value, str) and value not in NAMES
-    if isinstance(value, PathLike) or names_data_files or tables.names_a_profile(key, value):
+    if isinstance(value, PathLike) or names_data_files or _names_a_profile(key, value):
         return str((folder / user_path(str(value))).resolve())
     return value
 

@@ -50,9 +50,8 @@ def with_notes(value: object, key: str = "") -> Any:
     return value
 
 
-def require(key: str, value: object) -> None:
+def require(name: str, value: object) -> None:
     """Refuse a note where the object itself is needed."""
-    name = key.rpartition(".")[2]
     if name in _HOW_TO_PASS and is_note(value):
         raise MissingObjectError(
             f"The {name} of this run is {value}, which a run folder cannot hold. From Python, "

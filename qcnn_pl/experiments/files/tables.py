@@ -2,19 +2,15 @@
 
 from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import BeforeValidator, Field, create_model, model_validator
+from pydantic import Field, create_model, model_validator
 
-from qcnn_pl.backends.registry import is_profile_path
 from qcnn_pl.experiments.files.own_objects import is_note
-from qcnn_pl.formats.textfiles import OFF, Count, Limit, Padding, Size, Sizes, Table
+from qcnn_pl.formats.textfiles import OFF, OFF_IS_NONE, Count, Limit, Padding, Size, Sizes, Table
 from qcnn_pl.subroutines.settings import ALTERNATIVES, OPTION_NAMES, OPTIONS, Settings, choose
 
 Control = Literal["frozen", "dead", "gaussian", "random", "linear"]
 CONTROLS = get_args(Control)
-Seconds = Annotated[
-    Annotated[float, Field(gt=0)] | None,
-    BeforeValidator(lambda value: None if value == OFF else value),
-]
+Seconds = Annotated[Annotated[float, Field(gt=0)] | None, OFF_IS_NONE]
 #: As the ``features`` of the last layer, this word stands for the number of classes.
 CLASSES = "classes"
 # A file cannot hold a function, so activation is for Python alone.
@@ -207,9 +203,16 @@ LayerTable = MapTable | QuantumDenseTable | DenseTable | NormTable | ActivationT
 Layer = Annotated[LayerTable, Field(discriminator="type")]
 
 
-def names_a_profile(key: str, value: object) -> bool:
-    return key.endswith("backend") and isinstance(value, str) and is_profile_path(value)
-
-
 def gives_classes(layer: LayerTable) -> bool:
     return isinstance(layer, QuantumDenseTable) and layer.features == CLASSES
+
+
+def check_order(layers: list[LayerTable]) -> None:
+    """Refuse a layer that needs a map where only a vector is left, or that follows the classes."""
+    is_flat = False
+    for number, layer in enumerate(layers, start=1):
+        if is_flat and isinstance(layer, MapTable):
+            raise ValueError(f"layer {number} follows a dense one. Put dense layers last.")
+        if gives_classes(layer) and number < len(layers):
+            raise ValueError(f'layer {number} has features = "{CLASSES}", so it must be the last.')
+        is_flat = is_flat or isinstance(layer, DenseTable | QuantumDenseTable)

@@ -123,11 +123,8 @@ class _Assembly:
             self.network.add_module("units", Units(classes))
 
     def _add(self, table: tables.LayerTable, number: int) -> None:
-        if hasattr(self.network, "classes"):
-            raise InputError(f'the layer with features = "{tables.CLASSES}" must be the last.')
         if isinstance(table, tables.MapTable) and not 1 <= len(self._sides) <= 3:
-            remedy = "Put dense layers last, or set data.shape."
-            raise InputError(f"{table.type} needs channels and one to three axes. {remedy}")
+            raise InputError(f"{table.type} needs channels and one to three axes. Set data.shape.")
         name = "classes" if tables.gives_classes(table) else f"{table.type}{number}"
         self.network.add_module(name, self._module(table))
         if table.type == "dense" or (table.type == "conv" and table.relu):

@@ -184,12 +184,17 @@ def test_ctrl_c_stops_the_cell_on_a_dask_worker(cluster):
         (f"[grid]\nseed = {[*range(200)]}\ntraining.epochs = {[*range(200)]}", "40,000 cells"),
         ("[set]\nlayers.1.sigma = 1\n[grid]\nquantum.sigma = [1, 2]", "the same experiment"),
         ("[gird]", "Did you mean 'grid'"),
+        ("grid.layers = [[{type = 'dense', features = 2}, {type = 'pool'}]]", "dense layers last"),
+        (
+            "grid.layers = [[{type = 'quantum_dense', features = 'classes'}, {type = 'norm'}]]",
+            "must be the last",
+        ),
         (f"{GRID}\n[choose]\nover = 'quantum.sigma'\nby = 'test_auc'", "validation_auc"),
         (f"{GRID}\n[choose]\nover = 'seed'", "luckiest"),
         (f"{GRID}\n[choose]\nover = 'quantum.sigam'", "Did you mean 'quantum.sigma'"),
         (f"{GRID}\n[choose]\nover = 'quantum.sigma'", "data.validation_fraction"),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_a_bad_sweep_is_refused_before_any_cell_runs(text, message):
     with pytest.raises(qc.InputError, match=message):
