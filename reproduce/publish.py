@@ -21,7 +21,7 @@ from types import ModuleType
 
 from measured import RESULTS, print_style
 
-from qcnn_pl.experiments.sweeps.results import SweepFolder
+from qcnn_pl.experiments.sweeps.folder import SweepFolder
 
 HERE = Path(__file__).parent
 DOCS = HERE.parent / "docs"

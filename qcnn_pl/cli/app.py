@@ -230,7 +230,7 @@ def sweep(
     yes: Yes = False,
 ) -> None:
     """Run a grid of experiments. Run it again to finish what is left."""
-    from qcnn_pl.experiments.sweeps.results import SweepFolder
+    from qcnn_pl.experiments.sweeps.folder import SweepFolder
 
     overrides = overrides_from(assignments, data=data)
     rows = qc.experiments.sweep(

@@ -22,7 +22,8 @@ from qcnn_pl.experiments.plots.runs import Panel, Series
 from qcnn_pl.experiments.plots.style import MOST_SERIES, print_style
 from qcnn_pl.experiments.reports.page import Row, Section, write_page
 from qcnn_pl.experiments.scores import MEASURES, Outcome, Runs, backend_name
-from qcnn_pl.experiments.sweeps.results import Results, Setting, SweepFolder, grouped
+from qcnn_pl.experiments.sweeps.folder import SweepFolder
+from qcnn_pl.experiments.sweeps.results import Results, Setting, grouped
 from qcnn_pl.experiments.training.inference import load_network
 from qcnn_pl.experiments.training.runs import RUN_FORMAT, Folder, Run
 from qcnn_pl.experiments.training.sources import load_run_data

@@ -22,7 +22,8 @@ from qcnn_pl.core.workers import Workers
 from qcnn_pl.experiments.files.experiment import Experiment, Overrides, with_objects
 from qcnn_pl.experiments.files.own_objects import Loss
 from qcnn_pl.experiments.scores import MEASURES, Outcome, Runs, backend_name
-from qcnn_pl.experiments.sweeps.results import Results, SweepFolder, cells_at
+from qcnn_pl.experiments.sweeps.folder import SweepFolder
+from qcnn_pl.experiments.sweeps.results import Results, cells_at
 from qcnn_pl.experiments.sweeps.sweep_file import GridPoint, SweepFile, read_sweep
 from qcnn_pl.experiments.training.runs import Folder, Run
 from qcnn_pl.experiments.training.trainer import complete, quote_run

@@ -19,7 +19,7 @@ from qcnn_pl.experiments.plots import style
 from qcnn_pl.experiments.reports import contents, page
 from qcnn_pl.experiments.reports.contents import spending
 from qcnn_pl.experiments.scores import Runs
-from qcnn_pl.experiments.sweeps.results import SweepFolder
+from qcnn_pl.experiments.sweeps.folder import SweepFolder
 
 NAMES = ["<script>", "=1+1", "$\\frac$"]
 

@@ -9,7 +9,8 @@ import pytest
 from qcnn_pl.experiments import report, sweep
 from qcnn_pl.experiments.plots import runs as plots
 from qcnn_pl.experiments.reports import contents, page
-from qcnn_pl.experiments.sweeps.results import Results, SweepFolder, cells_at
+from qcnn_pl.experiments.sweeps.folder import SweepFolder
+from qcnn_pl.experiments.sweeps.results import Results, cells_at
 from qcnn_pl.experiments.sweeps.sweep_file import Choose
 
 OUTCOME = {

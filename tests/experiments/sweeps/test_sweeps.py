@@ -1,5 +1,6 @@
 import csv
 import io
+import json
 import multiprocessing
 import ntpath
 import os
@@ -21,7 +22,7 @@ from interruptions import interrupted_at_every_write
 import qcnn_pl as qc
 from qcnn_pl.experiments import report, sweep
 from qcnn_pl.experiments.sweeps import runner
-from qcnn_pl.experiments.sweeps.results import SweepFolder
+from qcnn_pl.experiments.sweeps.folder import SweepFolder
 from qcnn_pl.experiments.sweeps.sweep_file import read_sweep
 from qcnn_pl.experiments.training.runs import Run
 
@@ -347,3 +348,27 @@ def test_new_cells_of_a_released_sweep_get_the_defaults_of_its_old_ones():
     assert [key in stored for key in found] == [True, False]
     (today,) = settings("new", "grid.seed = 0").values()
     assert (today.sigma, today.sign_rule) == (8, "symmetric")
+
+
+@pytest.mark.parametrize(
+    ("of_manifest", "of_row"),
+    [
+        ({"axes": 5}, {}),
+        ({"axes": ["quantum.sigma"]}, {}),
+        ({"rows": None}, {}),
+        ({"rows": ["cell"]}, {}),
+        ({"rows": [{"seed": 0}]}, {}),
+        ({"name": 5}, {}),
+        ({"choose": {"by": "luck"}}, {}),
+        ({}, {"cell": ["a"]}),
+        ({}, {"setting": "first"}),
+        ({}, {"seed": [0]}),
+    ],
+)
+def test_a_damaged_list_of_cells_is_refused_by_name(of_manifest, of_row):
+    manifest = Path(shutil.copytree(RELEASED / "sweep", "out"), "sweep.json")
+    saved = json.loads(manifest.read_text())
+    saved["rows"][0] |= of_row
+    manifest.write_text(json.dumps(saved | of_manifest))
+    with pytest.raises(qc.InputError, match=r"sweep\.json"):
+        report("out")
