@@ -8,15 +8,16 @@ import json
 import sys
 import tomllib
 import warnings
-from contextlib import suppress
-from decimal import Decimal, InvalidOperation
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, BadParameter, Exit, Option, Typer
+import tomli_w
+from typer import Argument, Exit, Option, Typer
 
 import qcnn_pl as qc
-from qcnn_pl.core.errors import InputError, QcnnError, check_whole
+from qcnn_pl.core.errors import InputError, QcnnError
+from qcnn_pl.core.tables import aligned, csv_text
 
 app = Typer(
     no_args_is_help=True,
@@ -28,19 +29,8 @@ devices = Typer(no_args_is_help=True, help="List, check and imitate backends.")
 app.add_typer(devices, name="devices")
 
 
-def count(text: str) -> int:
-    """A whole number, also when it is written as 1e9 or 1_000."""
-    with suppress(InvalidOperation):
-        number = Decimal(text)
-        if number.is_finite() and -(10**18) <= number <= 10**18 and number == int(number):
-            return int(number)
-    raise BadParameter(f"{text!r} is not a whole number up to 1e18, such as 1000 or 1e9.")
-
-
-def count_option(help: str) -> object:
-    return Option(parser=count, metavar="COUNT", help=help)
-
-
+#: A whole number, which may be written as 1e9. The experiment checks it, as it does a file's.
+Count = partial(Option, metavar="COUNT")
 RunFolder = Annotated[Path, Argument(metavar="RUN", help="A run folder.")]
 Device = Annotated[str, Argument(help="A profile, a PennyLane device or a TOML file.")]
 Backend = Annotated[str | None, Option(help="A profile, a PennyLane device or a TOML file.")]
@@ -54,8 +44,8 @@ Estimator = Annotated[
     str | None, Option(help="hadamard, matrix, image, amplitude, mle, iterative or l2_sampling.")
 ]
 Epsilon = Annotated[str | None, Option(metavar="NUMBER|off", help="ε on every layer.")]
-Shots = Annotated[int | None, count_option("Shots per inner product, in place of ε.")]
-MaxShots = Annotated[int | None, count_option("A budget of shots for the whole run, such as 1e9.")]
+Shots = Annotated[str | None, Count(help="Shots per inner product, in place of ε.")]
+MaxShots = Annotated[str | None, Count(help="A budget of shots for the whole run, such as 1e9.")]
 MaxSeconds = Annotated[float | None, Option(help="A budget of billed processor time for the run.")]
 Sigma = Annotated[str | None, Option(metavar="NUMBER|off", help="σ on every layer.")]
 Delta = Annotated[str | None, Option(metavar="NUMBER|off", help="δ on every layer.")]
@@ -106,8 +96,8 @@ def overrides_from(assignments: list[str] | None = None, **flags: object) -> dic
         overrides[key.strip()] = _value(text.strip())
     for flag, value in flags.items():
         if value is not None:
-            key = _KEYS.get(flag, flag)
-            overrides[key] = _value(str(value)) if key.startswith("layers.") else value
+            is_name = flag in ("backend", "data")
+            overrides[_KEYS.get(flag, flag)] = value if is_name else _value(str(value))
     return overrides
 
 
@@ -129,8 +119,8 @@ def train(
     ] = None,
     backend: Backend = None,
     data: Data = None,
-    epochs: Annotated[int | None, count_option("Passes over the training images.")] = None,
-    steps: Annotated[int | None, count_option("Steps in all, in place of --epochs.")] = None,
+    epochs: Annotated[str | None, Count(help="Passes over the training images.")] = None,
+    steps: Annotated[str | None, Count(help="Steps in all, in place of --epochs.")] = None,
     seed: Seed = None,
     out: Annotated[
         Path | None, Option(help="The run folder; by default a new one in runs/.")
@@ -203,7 +193,6 @@ def predict(
     yes: Yes = False,
 ) -> None:
     """Label new data, and print the labels as CSV."""
-    from qcnn_pl.core.tables import csv_text
     from qcnn_pl.formats.storage import write_bytes
 
     if out and out.exists():
@@ -300,15 +289,14 @@ def plan(
     assignments: Assignments = None,
 ) -> None:
     """Show the precisions that a budget chooses, and write the experiment with them."""
-    import tomli_w
-
     from qcnn_pl.formats.storage import write_bytes
 
     out = out or Path(f"{Path(experiment).stem}-planned.toml")
     if out.exists() and not overwrite:
         raise InputError(f"{out} exists already. Replace it with --overwrite, or give --out.")
     overrides = overrides_from(assignments, backend=backend, data=data)
-    found = qc.experiments.plan(experiment, max_shots, overrides, max_seconds=max_seconds)
+    overrides |= overrides_from(max_shots=max_shots, max_seconds=max_seconds)
+    found = qc.experiments.plan(experiment, overrides=overrides)
     write_bytes(out, tomli_w.dumps(found.experiment.to_table()).encode())
     print(found)
     print(f"Saved {out}. Run it with: qcnn-pl train {out}")
@@ -320,7 +308,6 @@ def list_devices() -> None:
     import pennylane as qml
 
     from qcnn_pl.backends import ibm, registry
-    from qcnn_pl.core.tables import aligned
 
     rows = [["backend", "status", "description"]]
     for name in (shipped := registry.shipped_profiles()):
@@ -368,7 +355,7 @@ def imitate_device(
     pairs: Annotated[
         int, Option(min=8, max=_MOST_PAIRS, help="Pairs to fit, and as many to test.")
     ] = 100,
-    shots: Annotated[int, count_option("Shots for each pair.")] = 4000,
+    shots: Annotated[float, Count(min=1, max=1e18, help="Shots for each pair.")] = 4000,
     seed: Annotated[int, Option(min=0, help="Decides the pairs, and a simulator's shots.")] = 0,
     yes: Yes = False,
 ) -> None:
@@ -380,16 +367,17 @@ def imitate_device(
     from qcnn_pl.core.draws import seeded
     from qcnn_pl.formats.storage import write_bytes
 
-    check_whole("--shots", shots, 1)
+    if shots % 1:
+        raise InputError(f"--shots must be a whole number; got {shots}.")
     out = _new_profile_path(out)
     lengths = sorted(set(length or (4, 9)))
     device = load_backend(backend, mitigation="none")
     if device.paid:
         emulated = stand_in(device, billed=True, limits=True)
-        imitate(emulated, lengths, pairs, shots)
+        imitate(emulated, lengths, pairs, int(shots))
         Bill([device], quoted([emulated])).confirm(asks=not yes)
     with seeded(seed):
-        fitted = imitate(device, lengths, pairs, shots)
+        fitted = imitate(device, lengths, pairs, int(shots))
     print(fitted)
     write_bytes(out, fitted.profile_text().encode())
     print(f"Wrote {out}. Train on it with: qcnn-pl train --backend {out}")

@@ -78,6 +78,10 @@ def test_devices_are_listed_and_checked(command):
         ("train --set quantum.sigma", "KEY=VALUE"),
         ("train --epochs 0", "training.epochs"),
         ("train --epsilon 0.1 --shots 5", "not both"),
+        ("train --shots 1.5", "shots must be"),
+        ("plan digits --max-shots 1.5", "training.max_shots"),
+        ("devices imitate emulator --shots 1.5", "whole number"),
+        ("devices imitate emulator --shots nan", "whole number"),
         ("train --set format=9", "format"),
         ("train --set training.device=meta", "training.device"),
         ("evaluate nowhere", "not a run folder"),
@@ -103,7 +107,7 @@ def test_a_budget_may_be_written_as_a_power_of_ten_and_points_to_the_planner(com
     assert f"AUC {summary['test_auc']:.3f}" in out
     assert "over 3 draws of the shots" in command("evaluate run --repeats 3")[1]
     for wrong in ("1.5", "nan", "many", "1e999999999"):
-        assert "not a whole number" in command(f"train --max-shots {wrong}")[2]
+        assert "training.max_shots: must be" in command(f"train --max-shots {wrong}")[0]
 
 
 def test_output_that_windows_sends_to_a_file_keeps_its_symbols(command, monkeypatch):
