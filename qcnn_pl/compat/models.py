@@ -17,9 +17,8 @@ class GainsLaterKeys(BaseModel):
     """A table that takes the default of each key that was added after it was pickled."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if type(self).model_fields.keys() - state["__dict__"].keys():
-            state = state | {"__dict__": vars(self.model_construct()) | state["__dict__"]}
-        super().__setstate__(state)
+        values = vars(self.model_construct()) | state["__dict__"]
+        super().__setstate__(state | {"__dict__": values})
 
 
 def attach_norm(norm: Any) -> None:
@@ -88,9 +87,6 @@ class Packing:
 
     def __new__(cls, *_: object) -> Self:
         return super().__new__(cls)
-
-
-Limits = Packing
 
 
 def _names(model: Any, wanted: Any) -> list[str]:

@@ -35,6 +35,7 @@ MODULES = {
 #: Classes whose names changed as well.
 CLASSES: dict[str, str] = {
     "Imitation": "Emulator",
+    "Limits": "Packing",
     "MitigatedBySlot": "Mitigated",
     "NoisyEmulator": "Emulator",
     "Trial": "Comparison",

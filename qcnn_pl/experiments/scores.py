@@ -71,11 +71,6 @@ MEASURES = {
 }
 
 
-def measure_of(key: str) -> Measure:
-    """The measure behind a key such as ``test_auc`` or ``majority_accuracy``."""
-    return MEASURES[key.partition("_")[2]]
-
-
 def interval(values: Sequence[float]) -> tuple[float, float | None]:
     """Student's interval for the mean of n values: mean ± t(n − 1)·deviation/√n.
 
@@ -167,8 +162,8 @@ class Runs:
         values = [outcome.get(key) for outcome in self.by_seed.values()]
         return [] if None in values else values
 
-    def mean(self, key: str) -> Number | None:
-        return measure_of(key).mean(self.values(key))
+    def mean(self, name: str, part: str = "test") -> Number | None:
+        return MEASURES[name].mean(self.values(f"{part}_{name}"))
 
     def differences(self, key: str, other: "Runs") -> list[float]:
         """A score less the other runs', seed by seed."""
@@ -192,15 +187,15 @@ def result_lines(result: Outcome) -> Iterator[str]:
         yield f"Stopped after {result['steps']} steps: the validation score no longer improved."
     if result.get("best_step") is not None:
         yield f"Kept the weights of step {result['best_step']}, the best on validation."
-    names = [name for name in MEASURES if result.get(f"test_{name}") is not None]
-    key, measure = f"test_{names[0]}", MEASURES[names[0]]
+    main, *others = (name for name in MEASURES if result.get(f"test_{name}") is not None)
+    key, measure = f"test_{main}", MEASURES[main]
     backend = f"{result['backend']} (emulation)" if result["emulated"] else result["backend"]
-    yield f"Held-out {measure.name} on {backend}: {_compared(result, names[0])}"
-    for name in names[1:-1]:  # The last is the loss, which has no scale to judge by.
+    yield f"Held-out {measure.name} on {backend}: {_compared(result, main)}"
+    for name in others[:-1]:  # The last is the loss, which has no scale to judge by.
         yield f"Also {MEASURES[name].name} {_compared(result, name)}"
     for name, scores in result.get("controls", {}).items():
         if key in scores:
-            yield f"The {control_name(name)}: {_with_interval(scores, key)}"
+            yield f"The {control_name(name)}: {_with_interval(scores, main)}"
     if "draws" in result:
         values = [draw[key] for draw in result["draws"]]
         yield (
@@ -217,8 +212,8 @@ def result_lines(result: Outcome) -> Iterator[str]:
         yield f"Warning: {sentence}"
 
 
-def _with_interval(scores: Outcome, key: str) -> str:
-    text = measure_of(key).text
+def _with_interval(scores: Outcome, name: str) -> str:
+    key, text = f"test_{name}", MEASURES[name].text
     if f"{key}_std" in scores or f"{key}_low" not in scores:
         return text(scores[key], scores.get(f"{key}_std"))
     low, high = text(scores[f"{key}_low"]), text(scores[f"{key}_high"])
@@ -226,7 +221,7 @@ def _with_interval(scores: Outcome, key: str) -> str:
 
 
 def _compared(result: Outcome, name: str) -> str:
-    measure, parts = MEASURES[name], [_with_interval(result, f"test_{name}")]
+    measure, parts = MEASURES[name], [_with_interval(result, name)]
     if (classical := result.get(f"classical_test_{name}")) is not None:
         parts.append(f"the same network trained classically: {measure.text(classical)}")
     for guess in Runs({0: result}).guessing(name):

@@ -93,6 +93,11 @@ class Table(BaseModel):
         raise InputError(f"{source}: " + "\n".join(lines))
 
 
+def listed(value: object) -> list[Any]:
+    """The values of a key that takes one or a list of them, and may be left out."""
+    return value if isinstance(value, list) else [] if value is None else [value]
+
+
 def whole_number(value: object) -> object:
     """TOML reads 1e9 as a float, though its author means a count."""
     return int(value) if isinstance(value, float) and value.is_integer() else value

@@ -201,6 +201,7 @@ def assemble(
         if not (as_given or keys.scale or part is training):
             probe = laid_out(part.probe(chosen), preparation.shape, keys.channels)
             full_scale = preparation.scale_of(probe)
+        # A limit keeps a random subset, which is the same for every seed.
         kept = np.random.default_rng(0).permutation(len(chosen))[: getattr(keys, f"{role}_limit")]
         samples = _Samples(part, chosen[np.sort(kept)], preparation, keys, full_scale, as_given)
         for name in [role] if training else ["train", "test"]:

@@ -17,7 +17,7 @@ from qcnn_pl.experiments.data.images import HOW_TO_LABEL, IMAGE_SUFFIXES
 from qcnn_pl.experiments.data.labels import class_labels, naturally_sorted, number
 from qcnn_pl.experiments.data.layout import distinct, places_of
 from qcnn_pl.experiments.data.parts import Column, Data, Names, Part, Role, role_of, some, warn
-from qcnn_pl.formats.textfiles import decode
+from qcnn_pl.formats.textfiles import decode, listed
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 _SEPARATORS = "\t;|,"
@@ -188,7 +188,7 @@ class _Columns:
     """The places of the identifiers, the split, the labels and the values. It takes the header."""
 
     def __init__(self, rows: _Rows, keys: Data, known: Known) -> None:
-        self._path, self._label_keys = rows.path, _listed(keys.label_column)
+        self._path, self._label_keys = rows.path, listed(keys.label_column)
         self.first, *below = map(rows.cells, islice(rows.lines.values(), 2))
         self.header: list[str] = []
         if self._is_header(below[0] if below else self.first):
@@ -199,7 +199,7 @@ class _Columns:
             self.header = [cell.lower() for cell in self.first]
         trained = known.names if self.header and known.names else Names()
 
-        given = self._places(_listed(keys.id_column))
+        given = self._places(listed(keys.id_column))
         named = [column for column, name in enumerate(self.header) if _ID_NAME.fullmatch(name)]
         taken = [*given, *named, *self._places([k for k in self._label_keys if isinstance(k, str)])]
         splits = (column for column, name in enumerate(self.header) if name in _SPLIT_NAMES)
@@ -231,8 +231,8 @@ class _Columns:
         if self.assumes_label:
             self.notes.append("With no header, the label comes first (see data.label_column).")
         if self.identifiers and self.header:
-            listed = some([repr(self.first[column]) for column in self.identifiers])
-            self.notes.append(f"{rows.path.name}: column {listed} only identifies the rows.")
+            names = some([repr(self.first[column]) for column in self.identifiers])
+            self.notes.append(f"{rows.path.name}: column {names} only identifies the rows.")
 
     def _is_header(self, second: list[str]) -> bool:
         names = [cell.lower() for cell in self.first]
@@ -302,10 +302,6 @@ def _is_number(cell: str) -> bool:
 def _are_numbered(names: Sequence[str]) -> bool:
     patterns = {re.sub(r"\d+", "\0", name.lower()) for name in names}
     return len(patterns) == 1 and patterns.pop().count("\0") == 1
-
-
-def _listed(keys: Column | list[Column] | None) -> list[Column]:
-    return keys if isinstance(keys, list) else [] if keys is None else [keys]
 
 
 def _from_one_hot(cells: np.ndarray, names: Sequence[str], path: Path) -> np.ndarray:

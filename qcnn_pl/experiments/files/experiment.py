@@ -336,13 +336,12 @@ def _anchored(key: str, value: object, folder: Path) -> object:
 def _displace(table: Document, key: str, value: object) -> None:
     """Remove the values that an override of this key would otherwise lose to, or clash with."""
     name = key.rpartition(".")[2]
-    turns_on = value not in (None, OFF)
+    value = None if value == OFF else value
     if key == "training.epochs":
         table["training"].pop("steps", None)
-    elif key == "training.steps" and turns_on:
+    elif key == "training.steps" and value is not None:
         table["training"].pop("epochs", None)
     elif name in OPTION_NAMES or name == "backend":
-        value = value if turns_on else None
         displaced = [name, *alternatives_to({name: value})]
         if name == "product":
             displaced += options_of("readout") if value == "estimator" else ["gradient_shots"]

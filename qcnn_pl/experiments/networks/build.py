@@ -85,14 +85,13 @@ def load_state(
     Args:
         source: The file that the state was read from, unless it is known to be this network's.
     """
-    parts: dict[bool, dict[str, Tensor]] = {False: {}, True: {}}
-    for name, tensor in state.items():
-        parts[name.startswith(LOSS_PREFIX)][name.removeprefix(LOSS_PREFIX)] = tensor
+    of_network = {name: t for name, t in state.items() if not name.startswith(LOSS_PREFIX)}
+    of_loss = {name.removeprefix(LOSS_PREFIX): state[name] for name in state.keys() - of_network}
     try:
         if network is not None:
-            _load(network, parts[False], is_own=source is None)
-        if isinstance(loss, nn.Module) and parts[True]:
-            _load(loss, parts[True], is_own=source is None)
+            _load(network, of_network, is_own=source is None)
+        if isinstance(loss, nn.Module) and of_loss:
+            _load(loss, of_loss, is_own=source is None)
     except RuntimeError as error:
         raise InputError(
             f"{source} does not fit the run's experiment.toml or the model given: {error}"

@@ -21,7 +21,7 @@ from qcnn_pl.experiments.plots import runs as plots
 from qcnn_pl.experiments.plots.runs import Panel, Series
 from qcnn_pl.experiments.plots.style import MOST_SERIES, print_style
 from qcnn_pl.experiments.reports.page import Row, Section, write_page
-from qcnn_pl.experiments.scores import MEASURES, Outcome, Runs, backend_name
+from qcnn_pl.experiments.scores import MEASURES, Outcome, Runs, backend_name, prefixed
 from qcnn_pl.experiments.sweeps.folder import SweepFolder
 from qcnn_pl.experiments.sweeps.results import Results, Setting, grouped
 from qcnn_pl.experiments.training.inference import load_network
@@ -129,13 +129,13 @@ def _result(series: Series, is_finished: bool) -> Section:
     measure, rows = MEASURES[main], list[Row]()
     for name, runs in {label: own, "classical baseline": baseline, **own.controls}.items():
         ends = [runs.first.get(f"test_{main}_{end}") for end in ("low", "high")]
-        row: Row = {"network": name, **scores(runs, main)}
+        row: Row = {"network": name, **_score_cells(runs, main)}
         row["95% interval"] = " to ".join(measure.text(end) for end in ends if end is not None)
-        row |= scores(runs, *MEASURES)
-        row[f"validation {measure.heading}"] = runs.mean(f"validation_{main}")
+        row |= _score_cells(runs, *MEASURES)
+        row[f"validation {measure.heading}"] = runs.mean(main, "validation")
         row |= {key: Number(n) for key in ("steps", "seconds") for n in runs.values(key)}
         if row[measure.heading]:
-            rows.append(row | spending(runs))
+            rows.append(row | cost_cells(runs))
     for score in own.guessing(main):
         rows.append({"network": measure.guess, measure.heading: measure.mean([score])})
     if own.mark:
@@ -199,7 +199,7 @@ def _score_against_shots(task: Task, own: Series) -> Section:
         emulated = copy_of(task.network, backend="emulator", epsilon=epsilon)
         runs = Runs({draw: outcome(emulated, draw) for draw in range(_DRAWS)})
         panel.append(Series(f"ε = {epsilon:g}", runs, own.baseline))
-        rows.append({"ε": Number(epsilon), **scores(runs, name), **spending(runs)})
+        rows.append({"ε": Number(epsilon), **_score_cells(runs, name), **cost_cells(runs)})
     caption = (
         "The trained weights with every layer at the same ε, by emulation without device noise, "
         f"on up to {_INPUTS_SCANNED} test inputs. Bars and ± are 95% intervals over {_DRAWS} draws "
@@ -230,7 +230,7 @@ def _answers(series: Series, run: Run) -> list[Section]:
 def _ledger_rows(run: Run) -> list[Row]:
     return [
         {"layer": entry["layer"], "subroutine": entry["subroutine"], "backend": backend_name(entry)}
-        | {"circuits": Number(entry["circuits"]), **spending(Runs({0: entry}))}
+        | {"circuits": Number(entry["circuits"]), **cost_cells(Runs({0: entry}))}
         | {"queries": Number(entry["queries"]), "qubits": entry["wires"]}
         for entry in read_json(run.ledger_file, RUN_FORMAT, ["entries"])["entries"]
     ]
@@ -303,27 +303,28 @@ def chosen_rows(results: Results, *names: str) -> list[Row]:
     rows: list[tuple[Setting, Row]] = []
     for best, for_baseline in results.choices():
         baseline = (for_baseline or best).baseline
-        row: Row = {"network": f"QCNN, {backend_name(best.first)}", **scores(best, *names)}
+        row: Row = {"network": f"QCNN, {backend_name(best.first)}", **_score_cells(best, *names)}
         row |= {"majority (%)": _majority(best)} | _differences(best, baseline, *names)
-        rows.append((best, row | spending(best)))
-        rows += [(best, {"network": k, **scores(v, *names)}) for k, v in best.controls.items()]
+        rows.append((best, row | cost_cells(best)))
+        for label, control in best.controls.items():
+            rows.append((best, {"network": label, **_score_cells(control, *names)}))
         if for_baseline is not None:
-            rows.append((for_baseline, {"network": "baseline", **scores(baseline, *names)}))
+            rows.append((for_baseline, {"network": "baseline", **_score_cells(baseline, *names)}))
     return _under_settings(results, rows)
 
 
 def score_rows(results: Results, name: str, *others: str) -> list[Row]:
     """One measure beside the baseline's and the controls', and then some others."""
-    rows, key = [], f"test_{name}"
+    rows = []
     for setting in results.settings():
         row: Row = {"run on": backend_name(setting.first), "seeds": len(setting.by_seed)}
-        row |= {"validation": setting.mean(f"validation_{name}"), **scores(setting, name)}
-        row["baseline"] = setting.baseline.mean(key)
+        row |= {"validation": setting.mean(name, "validation"), **_score_cells(setting, name)}
+        row["baseline"] = setting.baseline.mean(name)
         row |= _differences(setting, setting.baseline, name)
-        row |= {label: runs.mean(key) for label, runs in setting.controls.items()}
+        row |= {label: runs.mean(name) for label, runs in setting.controls.items()}
         row["majority (%)"] = _majority(setting) if name == "accuracy" else None
-        if setting.values(key):
-            rows.append((setting, row | scores(setting, *others) | spending(setting)))
+        if setting.mean(name):
+            rows.append((setting, row | _score_cells(setting, *others) | cost_cells(setting)))
     return _under_settings(results, rows)
 
 
@@ -339,7 +340,7 @@ def unfinished_rows(results: Results) -> list[Row]:
 def _published_rows(results: Results) -> list[Row]:
     return [
         {"data": result.data, "method": result.name}
-        | scores(Runs({0: {f"test_{key}": value for key, value in result}}), "auc", "accuracy")
+        | _score_cells(Runs({0: prefixed("test_", dict(result))}), "auc", "accuracy")
         | {"source": publication.source}
         for publication in results.published
         for result in publication.results
@@ -374,11 +375,11 @@ def _majority(setting: Setting) -> Number | None:
     return MEASURES["accuracy"].mean(setting.guessing("accuracy"))
 
 
-def scores(runs: Runs, *names: str) -> Row:
-    return {MEASURES[name].heading: runs.mean(f"test_{name}") for name in names}
+def _score_cells(runs: Runs, *names: str) -> Row:
+    return {MEASURES[name].heading: runs.mean(name) for name in names}
 
 
-def spending(runs: Runs) -> Row:
+def cost_cells(runs: Runs) -> Row:
     """The mean cost. Shots never stand alone: a method that saves them may pay in gates."""
     shots, gates, seconds = map(runs.values, ("shots", "two_qubit_gates", "processor_seconds"))
     return {

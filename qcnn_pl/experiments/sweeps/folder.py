@@ -11,7 +11,7 @@ from qcnn_pl.core.tables import csv_text
 from qcnn_pl.experiments.data import Dataset
 from qcnn_pl.experiments.files.experiment import Experiment
 from qcnn_pl.experiments.scores import Outcome
-from qcnn_pl.experiments.sweeps.results import Cell, Results, cells_at
+from qcnn_pl.experiments.sweeps.results import Results, cells_at
 from qcnn_pl.experiments.sweeps.sweep_file import SWEEP_FORMAT
 from qcnn_pl.experiments.training.runs import Folder, Run
 from qcnn_pl.experiments.training.sources import data_of
@@ -74,7 +74,8 @@ class SweepFolder:
         """What a cell measured. It is empty unless the cell has finished."""
         if not (path := self.path / f"results/{key}.json").exists():
             return {}
-        return with_majority(read_json(path, SWEEP_FORMAT, ("test_loss", "shots", "steps")))
+        required = ("backend", "emulated", "test_loss", "shots", "steps")
+        return with_majority(read_json(path, SWEEP_FORMAT, required))
 
     def save_result(self, key: str, result: Outcome) -> None:
         write_json(self.path / f"results/{key}.json", {**result, "format": SWEEP_FORMAT})
@@ -89,22 +90,17 @@ class SweepFolder:
     def load(self) -> Results:
         """The sweep as it stands, with any cell that finished after the table was written."""
         saved = self.manifest()
+        rows, axes = saved["rows"], saved["axes"]
         try:
-            cells = _cells_in(saved["rows"], saved["axes"])
+            cells = cells_at({row["cell"]: {axis: row[axis] for axis in axes} for row in rows})
+            for cell, row in zip(cells, rows, strict=True):
+                cell.setting, cell.error = int(row.get("setting", cell.setting)), row.get("error")
+                cell.place["seed"] = int(row["seed"])
+                cell.place["backend"] = row.get("backend_setting") or row["backend"]
         except (KeyError, TypeError, ValueError) as error:
             advice = "Run the sweep again to rewrite it."
             raise InputError(f"{self.manifest_file} is damaged ({error!r}). {advice}") from error
         for cell in cells:
-            if outcome := self.result(cell.key):
-                cell.outcome, cell.error = {"backend": cell.place["backend"], **outcome}, None
+            cell.outcome = self.result(cell.key)
         fields = {name: saved[name] for name in Results.model_fields if name in saved}
         return Results.from_table(fields | {"cells": cells}, self.manifest_file)
-
-
-def _cells_in(rows: list[Document], axes: list[str]) -> list[Cell]:
-    cells = cells_at({row["cell"]: {axis: row[axis] for axis in axes} for row in rows})
-    for cell, row in zip(cells, rows, strict=True):
-        cell.setting, cell.error = int(row.get("setting", cell.setting)), row.get("error")
-        cell.place["seed"] = int(row["seed"])
-        cell.place["backend"] = row.get("backend_setting") or row["backend"]
-    return cells

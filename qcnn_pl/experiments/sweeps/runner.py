@@ -184,9 +184,9 @@ def _confirm_paid(
 def _scores(runs: Runs) -> str:
     """Such as ``accuracy 91.0% (majority 11.3%), AUC 0.990, on emulation``."""
     main = MEASURES[name := runs.main_measure]
-    line = f"{main.name} {runs.mean(f'test_{name}')}" + "%" * (main.scale == 100)
+    line = f"{main.name} {runs.mean(name)}" + "%" * (main.scale == 100)
     line += "".join(f" (majority {share:.1%})" for share in runs.guessing("accuracy"))
-    others = [f"{MEASURES[n].name} {x}" for n in ("auc", "rmse") if (x := runs.mean(f"test_{n}"))]
+    others = [f"{MEASURES[n].name} {x}" for n in ("auc", "rmse") if (x := runs.mean(n))]
     mark = [f"{runs.mark.upper()} by its budget"] if runs.mark else []
     return ", ".join([line, *others, f"on {backend_name(runs.first)}", *mark])
 

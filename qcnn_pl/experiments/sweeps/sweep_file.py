@@ -17,7 +17,7 @@ from qcnn_pl.experiments.files.experiment import (
     flatten,
     load_experiment,
 )
-from qcnn_pl.formats.textfiles import Document, Table, check_format, read_toml
+from qcnn_pl.formats.textfiles import Document, Table, check_format, listed, read_toml
 from qcnn_pl.subroutines.settings import OPTION_NAMES
 
 SWEEP_FORMAT = 1
@@ -28,14 +28,10 @@ Place = Document
 Share = Annotated[float, Field(ge=0, le=1)]
 
 
-def _listed(value: object) -> list[object]:
-    return value if isinstance(value, list) else [value]
-
-
 class Choose(Table):
     """The keys of the grid whose values are chosen, and the score that chooses them."""
 
-    over: Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)]
+    over: Annotated[list[str], BeforeValidator(listed), Field(min_length=1)]
     by: Literal["validation_accuracy", "validation_auc", "validation_r2", "validation_loss"] = (
         "validation_accuracy"
     )
@@ -67,9 +63,9 @@ class SweepFile(Table):
     name: str
     experiment: str | Document = "digits"
     set: Document = Field(default_factory=dict)
-    grid: Annotated[list[Document], BeforeValidator(_listed), Field(min_length=1)]
+    grid: Annotated[list[Document], BeforeValidator(listed), Field(min_length=1)]
     choose: Choose | None = None
-    published: Annotated[list[Published], BeforeValidator(_listed)] = Field(default_factory=list)
+    published: Annotated[list[Published], BeforeValidator(listed)] = Field(default_factory=list)
 
 
 class GridPoint(NamedTuple):
@@ -89,7 +85,7 @@ def read_sweep(
     table = read_toml(path)
     check_format(table, SWEEP_FORMAT, path)
     sweep = SweepFile.from_table({"name": path.stem} | table, path)
-    grids = [{key: _listed(values) for key, values in flatten(grid)} for grid in sweep.grid]
+    grids = [{key: listed(values) for key, values in flatten(grid)} for grid in sweep.grid]
     _check_grids(grids, overrides, path)
     cells, presets = [], (PRESETS | EARLIER_PRESETS) if is_earlier else PRESETS
     for grid in grids:

@@ -17,7 +17,7 @@ from qcnn_pl.experiments import predict, report, sweep, train
 from qcnn_pl.experiments.plots import runs as plots
 from qcnn_pl.experiments.plots import style
 from qcnn_pl.experiments.reports import contents, page
-from qcnn_pl.experiments.reports.contents import spending
+from qcnn_pl.experiments.reports.contents import cost_cells
 from qcnn_pl.experiments.scores import Runs
 from qcnn_pl.experiments.sweeps.folder import SweepFolder
 
@@ -105,8 +105,8 @@ def test_cells_that_a_budget_stopped_are_marked_wherever_they_appear(capsys):
 
 
 def test_gates_that_were_not_counted_are_not_shown_as_none_spent():
-    assert spending(Runs({0: {"shots": 5}}))["two-qubit gates"] == "not counted"
-    assert str(spending(Runs({0: {"shots": 0, "two_qubit_gates": 0}}))["two-qubit gates"]) == "0"
+    assert cost_cells(Runs({0: {"shots": 5}}))["two-qubit gates"] == "not counted"
+    assert str(cost_cells(Runs({0: {"shots": 0, "two_qubit_gates": 0}}))["two-qubit gates"]) == "0"
 
 
 def table_of(path):
