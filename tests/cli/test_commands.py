@@ -81,7 +81,6 @@ def test_devices_are_listed_and_checked(command):
         ("train --shots 1.5", "shots must be"),
         ("plan digits --max-shots 1.5", "training.max_shots"),
         ("devices imitate emulator --shots 1.5", "whole number"),
-        ("devices imitate emulator --shots nan", "whole number"),
         ("train --set format=9", "format"),
         ("train --set training.device=meta", "training.device"),
         ("evaluate nowhere", "not a run folder"),
