@@ -97,7 +97,7 @@ class SweepFolder:
                 cell.setting, cell.error = int(row.get("setting", cell.setting)), row.get("error")
                 cell.place["seed"] = int(row["seed"])
                 cell.place["backend"] = row.get("backend_setting") or row["backend"]
-        except (KeyError, TypeError, ValueError) as error:
+        except (KeyError, OverflowError, TypeError, ValueError) as error:
             advice = "Run the sweep again to rewrite it."
             raise InputError(f"{self.manifest_file} is damaged ({error!r}). {advice}") from error
         for cell in cells:
