@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from qcnn_pl.backends.call import Backend
+from qcnn_pl.backends.profile import Tariff  # noqa: F401  Saved models look for it here.
 from qcnn_pl.core.cost import Quote
 from qcnn_pl.core.errors import QcnnError
 

@@ -8,7 +8,6 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 MODULES = {
-    "qcnn_pl.backends.billing": "qcnn_pl.backends.profile",
     "qcnn_pl.backends.device.runner": "qcnn_pl.backends.device.backend",
     "qcnn_pl.backends.device.workers": "qcnn_pl.core.workers",
     "qcnn_pl.backends.emulator.backend": "qcnn_pl.backends.emulation",
