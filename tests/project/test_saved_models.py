@@ -110,7 +110,8 @@ def test_a_layer_from_between_0_3_and_0_4_finds_its_tariff_and_its_calibration(n
     torch.testing.assert_close(exact, torch.tensor(EXPECTED[BEFORE_0_4][name]))
     with qc.track() as ledger:
         layer(inputs)
-    assert ledger.by_subroutine["inner_product"].shots == 50 * len(exact)
+    shots = 8 * 7 if name == "ibm-packed" else 50  # Each of 8 twirls rounds its share up.
+    assert ledger.by_subroutine["inner_product"].shots == shots * len(exact)
     assert ("calibration" in ledger.by_subroutine) == (name == "ibm-packed")
     assert name != "tariff" or layer.backend.tariff.dollars_per_shot == 0.1
 
