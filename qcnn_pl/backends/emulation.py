@@ -31,12 +31,6 @@ _IDEAL = Profile(device="emulator")
 _DEAD = Profile(device="emulator", noise=Noise(scrambling=1.0))
 
 
-def emulate(circuit: Circuit, call: Call) -> Tensor:
-    """The circuit's tallies, drawn from its law."""
-    draws = call.draws(circuit.device)
-    return circuit.fused_draw(draws) if isinstance(draws, CompiledDraws) else circuit.draw(draws)
-
-
 class Emulator(Backend):
     """Draws the counts that a device would return. Its time does not grow with shots.
 
@@ -76,9 +70,11 @@ class Emulator(Backend):
                 circuit = circuit.on(_bent(pairs, response, call), circuit.shots)
             else:
                 fidelity *= min(max(response.gain, 0), 1) ** depth
-        if fidelity == 1 and not self._readout_error:
-            return emulate(circuit, call)
-        return simulated_tallies(circuit, call, fidelity, self._readout_error)
+        if fidelity < 1 or self._readout_error:
+            return simulated_tallies(circuit, call, fidelity, self._readout_error)
+        if isinstance(draws := call.draws(circuit.device), CompiledDraws):
+            return circuit.fused_draw(draws)
+        return circuit.draw(draws)
 
     def _response(self, pairs: Pairs) -> Response | None:
         length = pairs.dimension
@@ -176,10 +172,8 @@ def quoted(stand_ins: Iterable[Backend]) -> Quote:
     return sum((each.sent for each in stand_ins if isinstance(each, StandIn)), Quote())
 
 
-class StandIn(Backend):
-    """Emulates a device. Unlike the emulator, it also takes a user's circuit that has no law."""
-
-    emulated = True
+class StandIn(Emulator):
+    """Emulates a device, at the device's prices. It also takes a user's circuit that has no law."""
 
     def __init__(self, device: Backend) -> None:
         self._device = device
@@ -201,6 +195,6 @@ class StandIn(Backend):
 
     def counts(self, circuit: Circuit, call: Call) -> Tensor:
         try:
-            return emulate(circuit, call)
+            return super().counts(circuit, call)
         except NoLawError:
             return simulated_tallies(circuit, call)

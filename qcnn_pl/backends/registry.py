@@ -3,7 +3,6 @@
 import sys
 from concurrent.futures import Executor
 from functools import partial
-from importlib.resources import files
 from importlib.util import find_spec
 from os import PathLike
 from pathlib import Path
@@ -28,6 +27,8 @@ BACKEND_OPTION = Option(
     DEFAULT_BACKEND,
     "A profile's name, a PennyLane device's name, the path of a TOML profile, or a device object.",
 )
+#: How to name a processor that has no profile of its own.
+NAMES_OF_PROCESSORS = ibm.HOW_TO_REACH
 _EMULATIONS = {"emulator": Emulator, "gaussian": Gaussian}
 
 
@@ -83,7 +84,7 @@ def read_profile(backend: Any, profile_keys: Document) -> tuple[str, Profile, An
 
 def shipped_profiles() -> dict[str, Path]:
     """The profiles that come with the package, by name."""
-    package = Path(str(files("qcnn_pl")))
+    package = Path(__file__).parents[1]
     # A wheel holds them inside the package; a checkout, beside it.
     folder = package / "devices" if (package / "devices").is_dir() else package.parent / "devices"
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}

@@ -307,7 +307,7 @@ def list_devices() -> None:
     """Show the shipped profiles, and how to install those that are missing."""
     import pennylane as qml
 
-    from qcnn_pl.backends import ibm, registry
+    from qcnn_pl.backends import registry
 
     rows = [["backend", "status", "description"]]
     for name in (shipped := registry.shipped_profiles()):
@@ -316,7 +316,7 @@ def list_devices() -> None:
         status = "installed" if installed else profile.install_command
         rows.append([name, status, profile.description])
     print(aligned(rows, text_columns=3))
-    print(f"\n{ibm.HOW_TO_REACH}")
+    print(f"\n{registry.NAMES_OF_PROCESSORS}")
     if others := sorted(qml.plugin_devices.keys() - shipped.keys()):
         print(f"\nOther installed devices, without a profile: {', '.join(others)}")
 

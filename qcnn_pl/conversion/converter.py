@@ -10,7 +10,7 @@ from torch import nn
 from qcnn_pl.conversion.copies import copy_of
 from qcnn_pl.conversion.replacement import make_quantum
 from qcnn_pl.conversion.report import Comparison, SampleData, make_report
-from qcnn_pl.conversion.selection import EXCLUDED, Fate, Flow, is_candidate, select
+from qcnn_pl.conversion.selection import EXCLUDED, Fate, Selection
 from qcnn_pl.core.errors import InputError, suggest
 from qcnn_pl.nn.layer import LAYER_OPTIONS, QuantumLayer
 from qcnn_pl.subroutines.settings import alternatives_to, check_names, options_of
@@ -68,16 +68,10 @@ def convert(
         check_names(given, tuple(LAYER_OPTIONS))
     sample = None if data is None else SampleData(model, data)
     usage = sample.usage if sample else None
-    flow = Flow(converted)
-    fates = select(
-        converted,
-        flow,
-        usage,
-        exclude=[exclude] if isinstance(exclude, str) else exclude,
-        signed=signed,
-        always_signed=[name for name, own in per_layer.items() if own.get("signed")],
-        dense=dense,
-    )
+    selection = Selection(converted, usage, dense)
+    excluded = [exclude] if isinstance(exclude, str) else list(exclude)
+    always_signed = [name for name, own in per_layer.items() if own.get("signed")]
+    fates = selection.fates(excluded, signed, always_signed)
     chosen = {n: _replaced(converted, n, fate) for n, fate in fates.items() if fate.is_chosen}
     wanted = _options_by_layer(chosen, fates, options, per_layer)
 
@@ -91,12 +85,7 @@ def convert(
     report = make_report(converted, fates, usage, comparison)
     left = {name: fate.reason for name, fate in fates.items() if fate.kind == "left"}
     vars(converted).update(left_classical=left, conversion_report=report)
-    unchecked = [
-        name or "the model"
-        for name, module in converted.named_modules()
-        if module in flow.untraceable and any(is_candidate(m, dense) for m in module.modules())
-    ]
-    _warn(fates, comparison, unchecked if usage is None else [])
+    _warn(fates, comparison, unchecked=None if sample else selection.first_untraceable())
     return converted
 
 
@@ -168,7 +157,7 @@ def _cap(
     return cap
 
 
-def _warn(fates: Mapping[str, Fate], comparison: Comparison | None, unchecked: list[str]) -> None:
+def _warn(fates: Mapping[str, Fate], comparison: Comparison | None, unchecked: str | None) -> None:
     lines = [
         f"{name or 'The model'} stays classical: {fate.reason}."
         for name, fate in fates.items()
@@ -181,7 +170,7 @@ def _warn(fates: Mapping[str, Fate], comparison: Comparison | None, unchecked: l
         lines.append("The model has no convolution to convert. dense=True takes nn.Linear too.")
     if unchecked and kinds & {"paper", "signed"}:
         lines.append(
-            f"The forward pass of {unchecked[0]} cannot be traced in full, so a use of a layer "
+            f"The forward pass of {unchecked} cannot be traced in full, so a use of a layer "
             "may be missed. Give data= to have the result checked."
         )
     if lines:

@@ -6,7 +6,7 @@ The paper's layer can stand in only for one that feeds a non-negative activation
 import inspect
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from numbers import Real
 from typing import Literal, NamedTuple
 
@@ -274,46 +274,102 @@ def _sole_module_after(node: fx.Node) -> nn.Module | None:
     return None if module is None or _has_own_forward(module) else module
 
 
-def select(
-    model: nn.Module,
-    flow: Flow,
-    usage: Usage | None,
-    *,
-    exclude: Iterable[str],
-    signed: bool,
-    always_signed: Collection[str],
-    dense: bool,
-) -> dict[str, Fate]:
-    """The fate of each module with a weight matrix, from tracing and from any pass over data."""
-    excluded, bypassed = _excluded(model, exclude), _bypassed(model, flow, usage)
+class Selection:
+    """What tracing, and any pass over data, say about the modules of a model."""
 
-    def fate_of(name: str, layer: nn.Module) -> Fate:
-        if isinstance(layer, QuantumLayer | CappedLayer):
-            return Fate("unasked", EXCLUDED) if layer in excluded else Fate("configured")
-        if not is_candidate(layer, dense):
-            return Fate("unasked", "dense=True was not given")
-        if layer in excluded:
-            return Fate("left", EXCLUDED)
-        if layer in bypassed:
-            return Fate("left", "its weights are used without calling it, so no shot would run")
-        if obstacle := _obstacle(layer):
-            return Fate("left", obstacle)
-        if name in always_signed:
-            return Fate("signed", "it was asked for")
-        try:
-            return _pattern_of(layer, flow)
-        except NoPattern as why:
-            return Fate("signed" if signed else "left", str(why), could_be_signed=not signed)
+    def __init__(self, model: nn.Module, usage: Usage | None, dense: bool) -> None:
+        self._model, self._usage, self._dense = model, usage, dense
+        self._flow = Flow(model)
+        self._names = {module: name for name, module in model.named_modules()}
 
-    fates = {n: fate_of(n, m) for n, m in model.named_modules() if isinstance(m, LAYER_TYPES)}
-    others = *_out_of_reach(model, flow, usage, dense), *_other_weights(model, dense)
-    for owner, name, fate in others:
-        fates.setdefault(name, fate._replace(reason=EXCLUDED) if owner in excluded else fate)
-    return fates
+    def fates(self, exclude: list[str], signed: bool, always_signed: list[str]) -> dict[str, Fate]:
+        """The fate of each module with a weight matrix."""
+        excluded, bypassed = _excluded(self._model, exclude), set(self._bypassed())
 
+        def fate_of(name: str, layer: nn.Module) -> Fate:
+            if isinstance(layer, QuantumLayer | CappedLayer):
+                return Fate("unasked", EXCLUDED) if layer in excluded else Fate("configured")
+            if not self._is_candidate(layer):
+                return Fate("unasked", "dense=True was not given")
+            if layer in excluded:
+                return Fate("left", EXCLUDED)
+            if layer in bypassed:
+                return Fate("left", "its weights are used without calling it, so no shot would run")
+            if obstacle := _obstacle(layer):
+                return Fate("left", obstacle)
+            if name in always_signed:
+                return Fate("signed", "it was asked for")
+            try:
+                return _pattern_of(layer, self._flow)
+            except NoPattern as why:
+                return Fate("signed" if signed else "left", str(why), could_be_signed=not signed)
 
-def is_candidate(module: object, dense: bool) -> bool:
-    return isinstance(module, LAYER_TYPES) and (dense or not isinstance(module, nn.Linear))
+        fates = {n: fate_of(n, m) for m, n in self._names.items() if isinstance(m, LAYER_TYPES)}
+        for owner, name, fate in (*self._out_of_reach(), *self._other_weights()):
+            fates.setdefault(name, fate._replace(reason=EXCLUDED) if owner in excluded else fate)
+        return fates
+
+    def first_untraceable(self) -> str | None:
+        """A module in whose forward pass a use of a layer may have been missed."""
+        for module, name in self._names.items():
+            if module in self._flow.untraceable and any(map(self._is_candidate, module.modules())):
+                return name or "the model"
+        return None
+
+    def _is_candidate(self, module: object) -> bool:
+        return self._dense if isinstance(module, nn.Linear) else isinstance(module, LAYER_TYPES)
+
+    def _bypassed(self) -> Iterator[nn.Module]:
+        """The layers whose weights are used, although they are not called."""
+        flow, usage = self._flow, self._usage
+        for module, name in self._names.items():
+            if isinstance(module, nn.MultiheadAttention):
+                yield module.out_proj
+            if usage and name in usage.multiply_adds:  # It ran on the data.
+                continue
+            is_read = any(id(p) in flow.read for p in module.parameters(recurse=False))
+            if (usage and name in usage.read) or (is_read and not flow.calls[module]):
+                yield module
+
+    def _out_of_reach(self) -> Iterator[tuple[nn.Module, str, Fate]]:
+        """Work that no registered layer does: the module that holds it, a name, and its fate."""
+        functions = {(self._names[module], function) for module, function in self._flow.functions}
+        for path, function in sorted(functions | (self._usage.functions if self._usage else set())):
+            if self._dense or function != "linear":
+                fate = Fate("left", "it is a function, and only a module can be replaced")
+                yield self._model.get_submodule(path), f"{path}.{function}()".lstrip("."), fate
+
+        for module, path in self._names.items():
+            for attribute, value in vars(module).items():
+                for place, held in tree_flatten_with_path(value)[0]:
+                    if self._is_candidate(held) and held not in self._names:
+                        fate = Fate("left", "it is not registered. Keep it in an nn.ModuleList")
+                        yield module, f"{path}.{attribute}{keystr(place)}".lstrip("."), fate
+
+    def _other_weights(self) -> Iterator[tuple[nn.Module, str, Fate]]:
+        """The same for weight matrices outside convolutions and dense layers."""
+        inside: set[nn.Module] = set()
+        for module, path in self._names.items():
+            if module not in inside and isinstance(module, jit.ScriptModule):
+                reason = "it is TorchScript. Convert the model from which it was compiled"
+                yield module, path, Fate("left", reason)
+            if module in inside or isinstance(module, (*LAYER_TYPES, jit.ScriptModule)):
+                inside.update(module.modules())
+                continue
+            tensors = dict(module.named_parameters(recurse=False))
+            for name, buffer in module.named_buffers(recurse=False):
+                if "weight" in name or (buffer.is_floating_point() and "mask" not in name):
+                    tensors[name] = buffer
+            matrices = ", ".join(name for name, tensor in tensors.items() if tensor.ndim > 1)
+            # A quantised layer packs its weight, and a parametrised one computes it.
+            if inspect.ismethod(getattr(module, "weight", None)) or is_parametrized(module):
+                matrices = matrices or "weight"
+                inside.update(module.modules())
+            if is_variational(module):
+                yield module, path, Fate("unasked", VARIATIONAL)
+            elif matrices:
+                reason = f"there is no quantum {type(module).__name__} to take its {matrices}"
+                yield module, path or matrices, Fate("left" if self._dense else "unasked", reason)
 
 
 def _excluded(model: nn.Module, names: Iterable[str]) -> set[nn.Module]:
@@ -326,20 +382,6 @@ def _excluded(model: nn.Module, names: Iterable[str]) -> set[nn.Module]:
             )
         excluded.update(modules[name].modules())
     return excluded
-
-
-def _bypassed(model: nn.Module, flow: Flow, usage: Usage | None) -> set[nn.Module]:
-    """The layers whose weights are used, although they are not called."""
-    read = set() if usage is None else usage.read
-    bypassed: set[nn.Module] = set()
-    for name, module in model.named_modules():
-        if isinstance(module, nn.MultiheadAttention):
-            bypassed.add(module.out_proj)
-        is_read = any(id(p) in flow.read for p in module.parameters(recurse=False))
-        has_run = usage is not None and name in usage.multiply_adds
-        if not has_run and (name in read or (is_read and not flow.calls[module])):
-            bypassed.add(module)
-    return bypassed
 
 
 def _obstacle(layer: nn.Module) -> str | None:
@@ -356,48 +398,3 @@ def _obstacle(layer: nn.Module) -> str | None:
         if hasattr(layer, name):
             return f"it has an attribute {name!r}, a name that a quantum layer needs"
     return None
-
-
-def _other_weights(model: nn.Module, dense: bool) -> Iterator[tuple[nn.Module, str, Fate]]:
-    """Weight matrices outside convolutions and dense layers: their module, a name and its fate."""
-    inside: set[nn.Module] = set()
-    for path, module in model.named_modules():
-        if module not in inside and isinstance(module, jit.ScriptModule):
-            reason = "it is TorchScript. Convert the model from which it was compiled"
-            yield module, path, Fate("left", reason)
-        if module in inside or isinstance(module, (*LAYER_TYPES, jit.ScriptModule)):
-            inside.update(module.modules())
-            continue
-        tensors = dict(module.named_parameters(recurse=False))
-        for name, buffer in module.named_buffers(recurse=False):
-            if "weight" in name or (buffer.is_floating_point() and "mask" not in name):
-                tensors[name] = buffer
-        matrices = ", ".join(name for name, tensor in tensors.items() if tensor.ndim > 1)
-        # A quantised layer packs its weight, and a parametrised one computes it.
-        if inspect.ismethod(getattr(module, "weight", None)) or is_parametrized(module):
-            matrices = matrices or "weight"
-            inside.update(module.modules())
-        if is_variational(module):
-            yield module, path, Fate("unasked", VARIATIONAL)
-        elif matrices:
-            reason = f"there is no quantum {type(module).__name__} to take its {matrices}"
-            yield module, path or matrices, Fate("left" if dense else "unasked", reason)
-
-
-def _out_of_reach(
-    model: nn.Module, flow: Flow, usage: Usage | None, dense: bool
-) -> Iterator[tuple[nn.Module, str, Fate]]:
-    """Work that no registered layer does: the module that holds it, a name, and its fate."""
-    names = {module: name for name, module in model.named_modules()}
-    functions = {(names[module], function) for module, function in flow.functions}
-    for path, function in sorted(functions | (usage.functions if usage else set())):
-        if dense or function != "linear":
-            fate = Fate("left", "it is a function, and only a module can be replaced")
-            yield model.get_submodule(path), f"{path}.{function}()".lstrip("."), fate
-
-    for module, path in names.items():
-        for attribute, value in vars(module).items():
-            for place, held in tree_flatten_with_path(value)[0]:
-                if is_candidate(held, dense) and held not in names:
-                    fate = Fate("left", "it is not registered. Keep it in an nn.ModuleList")
-                    yield module, f"{path}.{attribute}{keystr(place)}".lstrip("."), fate
