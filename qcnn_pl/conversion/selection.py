@@ -88,8 +88,6 @@ class Flow:
         self.functions: set[tuple[nn.Module, str]] = set()
         self.read: set[int] = set()
         self.untraceable: set[nn.Module] = set()
-        if isinstance(model, jit.ScriptModule):
-            return
         # Tracing runs forward passes that may store what they compute, so it gets a copy to spoil.
         scratch = copy_of(model)
         self._originals = dict(zip(scratch.modules(), model.modules(), strict=True))

@@ -70,12 +70,7 @@ class DeviceBackend(Backend):
             return call.tallies(circuit, counted)
 
     def quote(self, circuits: Sequence[Circuit]) -> Quote:
-        total = Quote()
-        for circuit in map(self.as_loaded, circuits):
-            wires = circuit.cost.wires
-            for block in circuit.blocks(self.runner.rows_per_job(wires)):
-                total += self.runner.quote(circuit.function, block, wires)
-        return total
+        return sum((self.runner.quote(self.as_loaded(each)) for each in circuits), Quote())
 
     def qnode(self, circuit: Circuit, seed: int) -> qml.QNode:
         loaded = self.as_loaded(circuit)
@@ -299,18 +294,19 @@ class Runner:
         return whole
 
     @exclusively()
-    def quote(self, function: Callable[..., ProbabilityMP], block: Block, wires: int) -> Quote:
-        """What a block's jobs would submit, judged by its first row, which is not transpiled."""
-        qnode = self.qnode(function, wires, self.limits.min_shots, seed=0)
-        first_row = [each[:1] for each in block.written_out().operands]
-        tapes, _ = qml.workflow.construct_batch(qnode, level="device")(*first_row)
-        gates = max(sum(len(gate.wires) == 2 for gate in tape.operations) for tape in tapes)
-        depth = max(tape.graph.get_depth() for tape in tapes)
-        total = Quote(two_qubit_gates=gates, depth=depth, qubits=wires)
-        for job in self.limits.jobs(len(block.places), block.shots):
-            circuits = len(job.rows) * len(tapes)
-            jobs = plugins.billed_jobs(qnode.device, circuits)
-            total += Quote(jobs, circuits, circuits * job.shots)
+    def quote(self, circuit: Circuit) -> Quote:
+        """What its jobs would submit. A block is judged by its first row, not transpiled."""
+        total, wires = Quote(), circuit.cost.wires
+        for block in circuit.blocks(self.rows_per_job(wires)):
+            qnode = self.qnode(circuit.function, wires, self.limits.min_shots, seed=0)
+            first_row = [each[:1] for each in block.written_out().operands]
+            tapes, _ = qml.workflow.construct_batch(qnode, level="device")(*first_row)
+            gates = max(sum(len(gate.wires) == 2 for gate in tape.operations) for tape in tapes)
+            depth = max(tape.graph.get_depth() for tape in tapes)
+            for job in self.limits.jobs(len(block.places), block.shots):
+                circuits = len(job.rows) * len(tapes)
+                jobs = plugins.billed_jobs(qnode.device, circuits)
+                total += Quote(jobs, circuits, circuits * job.shots, gates, depth, wires)
         return total
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:

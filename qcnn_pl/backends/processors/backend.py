@@ -74,9 +74,8 @@ class ProcessorBackend(Backend):
     ) -> None:
         self.name, self.profile, self.device, self._remake = name, profile, device, remake
         processor = device.processor
-        self.max_wires = min(
-            filter(None, (self.qnodes.max_wires, processor.backend.num_qubits)), default=None
-        )
+        limits = self.qnodes.max_wires, processor.backend.num_qubits
+        self.max_wires = min(filter(None, limits), default=None)
         self.max_shots_per_call, self.tariff = profile.max_shots_per_call, profile.tariff
         self.paid = not processor.offline if profile.paid is None else profile.paid
         self.bills_seconds = processor.bills_seconds

@@ -169,7 +169,8 @@ def _cheapest_shots(demands: Sequence[Demand], limits: JobLimits) -> int:
     def cost(shots: int) -> float:
         sets, jobs = 0, Fraction(0)
         for demand, (wanted, rows) in zip(demands, histograms, strict=True):
-            sets += (own := -(-int(_turns(wanted, shots) @ rows) // len(demand.slots)))
+            own = -(-int(_turns(wanted, shots) @ rows) // len(demand.slots))
+            sets += own
             jobs += Fraction(own, min(demand.max_sets, limits.executions // shots))
         return sets * (shots + _COST_OF_A_SET) + math.ceil(jobs) * _COST_OF_A_JOB
 
