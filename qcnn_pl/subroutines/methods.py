@@ -1,6 +1,7 @@
 """The steps that a layer's settings ask for: estimation, sampling and the gradients."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -57,7 +58,7 @@ class Methods:
     settings: Settings
     backend: Backend
 
-    @property
+    @cached_property
     def estimation(self) -> Estimation:
         """How the inner products of the forward pass are taken."""
         settings = self.settings
