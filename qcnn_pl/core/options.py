@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import field, fields
@@ -88,7 +89,7 @@ def complaint(problems: Sequence[Problem], annotation: object = None) -> str:
 
 def _listed(choices: str) -> list[object]:
     """The values in pydantic's text, such as ``'max', 'avg' or None``."""
-    return ast.literal_eval(f"[{choices.replace(' or ', ', ')}]")
+    return [ast.literal_eval(choice) for choice in re.findall("'.*?'|None", choices)]
 
 
 def takes_options(options: Mapping[str, Option]) -> Callable[[Documented], Documented]:
