@@ -265,12 +265,13 @@ def cost(
     if plot and plot.suffix.lower() not in (".png", ".pdf"):
         raise InputError(f"--plot must end in .png or .pdf; got {plot}.")
     estimate = experiment_cost(source, overrides_from(assignments, data=data), physical)
-    text, table = str(estimate), estimate.to_dict()
+    bill = None
     if backend:
         bill = run_price(source, overrides_from(assignments, data=data, backend=backend))
-        text += f"\n\nA whole run, with its test:\n{bill}"
-        table |= bill.to_dict()
-    print(json.dumps(table) if as_json else text)
+    if as_json:
+        print(json.dumps(estimate.to_dict() | (bill.to_dict() if bill else {})))
+    else:
+        print(f"{estimate}\n\nA whole run, with its test:\n{bill}" if bill else estimate)
     if plot:
         write_bytes(plot, rendered(estimate.plot(), plot.suffix.lower()[1:]))
 

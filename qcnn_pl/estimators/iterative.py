@@ -144,7 +144,7 @@ def _measure(pairs: Pairs, depths: Tensor, this: Round) -> Rounds[Tensor]:
     ]
     zeros = torch.zeros_like(depths)
     for chosen, tally in zip(groups.values(), counts, strict=True):
-        # Corrected counts need not be whole.
+        # Extrapolated counts need not be whole.
         zeros.masked_scatter_(chosen, tally.round().long())
     return zeros
 

@@ -89,8 +89,7 @@ class QuantumLayer(qml.qnn.TorchLayer):
         """
         check_names(options, tuple(LAYER_OPTIONS))
         backend = load_backend(options.pop("backend")) if "backend" in options else self.backend
-        kernels, entries = self.convolution_weight().flatten(1).shape
-        settings = self.settings.updated(options, (kernels, entries), backend.runs_circuits)
+        settings = self.settings.updated(options, self._kernel_shape(), backend.runs_circuits)
         if settings.pool and not self.axes:
             raise InputError("A dense layer has no axes to pool over. Leave pool out.")
         settings.check_effect(options, backend)
@@ -239,6 +238,12 @@ class QuantumLayer(qml.qnn.TorchLayer):
         with call.running(images, kernels):
             maps = algorithm.forward(images, kernels, bias, geometry, settings, call)
         return maps.to(inputs.dtype).reshape(*inputs.shape[: -self.axes - 1], *maps.shape[1:])
+
+    def _kernel_shape(self) -> tuple[int, int]:
+        """Not from the weight, since reading it advances a ``spectral_norm``."""
+        if not self.axes:
+            return self.out_features, self.in_features
+        return self.out_channels, self.in_channels // self.groups * math.prod(self.kernel_size)
 
     def _check_shape(self, inputs: Tensor) -> None:
         raise NotImplementedError

@@ -106,6 +106,16 @@ def test_spectral_norm_treats_a_layer_as_its_counterpart(kind):
     torch.testing.assert_close(quantum(images), classical(images))
 
 
+@pytest.mark.parametrize("kind", ["narrow", "dense", "transposed"])
+def test_setting_an_option_leaves_the_state_of_a_spectral_norm_alone(kind):
+    layer = nn.utils.parametrizations.spectral_norm(LAYERS[kind][0]())
+    # With a new weight, any further power iteration would move the stored vectors.
+    nn.init.normal_(layer.parametrizations.weight.original)
+    before = copy.deepcopy(layer.state_dict())
+    layer.shots = 100
+    torch.testing.assert_close(layer.state_dict(), before, rtol=0, atol=0)
+
+
 def test_the_gaussian_models_default_output_and_gradient_point_the_true_way():
     layer = qc.QuantumConv2d(16, 32, 3, signed=True, backend="emulator")
     images, upstream = torch.randn(2, 16, 6, 6), torch.randn(2, 32, 4, 4)
@@ -113,6 +123,6 @@ def test_the_gaussian_models_default_output_and_gradient_point_the_true_way():
     (found,) = torch.autograd.grad(
         layer.configure(backend="gaussian")(images), layer.weight, upstream
     )
-    assert torch.cosine_similarity(found.flatten(), true.flatten(), dim=0) > 0.9
+    assert cosine(found, true) > 0.9
     exact = torch.conv2d(images, layer.weight, layer.bias)
     assert (layer(images) - exact).norm() < 0.3 * exact.norm()
